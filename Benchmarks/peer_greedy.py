@@ -1,0 +1,52 @@
+"""The peer greedy: one atlas registered to one scan, with the options that define the time unit G."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+AFFINE = "-a -dof 12 -ia-image-centers -m NCC 2x2x2 -n 100x50x0"
+DEFORMABLE = "-m NCC 2x2x2 -n 100x50x10"
+
+
+def greedy_seconds(scan: Path, image: Path, labels: Path, warped_labels: Path, *, threads: int) -> float:
+    """Register in a child process, write the warped labels, and return the registration's wall time."""
+    command = [sys.executable, __file__, *map(str, (scan, image, labels, warped_labels, threads))]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return float(json.loads(_record(warped_labels).read_text())["seconds"])
+
+
+def _record(warped_labels: Path) -> Path:
+    return warped_labels.with_name(warped_labels.name + ".json")
+
+
+def _register(scan: Path, image: Path, labels: Path, warped_labels: Path, threads: int) -> None:
+    import SimpleITK as sitk
+    from picsl_greedy import Greedy3D
+
+    fixed, moving = (sitk.ReadImage(str(path), sitk.sitkFloat32) for path in (scan, image))
+    greedy = Greedy3D()
+    common = f"-threads {threads} -V 0"
+    start = time.perf_counter()
+    greedy.execute(f"{common} -i fixed moving {AFFINE} -o affine", fixed=fixed, moving=moving, affine=None)
+    greedy.execute(f"{common} -i fixed moving -it affine {DEFORMABLE} -o warp", warp=None)
+    seconds = time.perf_counter() - start
+    with tempfile.TemporaryDirectory() as folder:
+        resliced = Path(folder) / "labels.nii"
+        greedy.execute(f"{common} -rf fixed -ri NN -rm labels {resliced} -r warp affine", labels=sitk.ReadImage(labels))
+        warped_labels.parent.mkdir(parents=True, exist_ok=True)
+        sitk.WriteImage(sitk.ReadImage(resliced, sitk.sitkUInt16), warped_labels)
+    _record(warped_labels).write_text(json.dumps({"seconds": seconds, "threads": threads}))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name in ("scan", "image", "labels", "warped_labels"):
+        parser.add_argument(name, type=Path)
+    parser.add_argument("threads", type=int)
+    _register(**vars(parser.parse_args()))

@@ -1,0 +1,1 @@
+"""Label an MRI scan from your own labelled scans."""

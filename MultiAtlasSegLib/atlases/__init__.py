@@ -1,0 +1,1 @@
+"""The atlas library, its cache, the catalog and the phantom."""

@@ -1,0 +1,1 @@
+"""Values that every layer shares: grids, images, label tables, transforms, progress and errors."""

@@ -1,0 +1,59 @@
+"""An atlas on its way through the pipeline. All labels here are `LabelTable` codes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from MultiAtlasSegLib.core.images import LabelMap, Scan
+from MultiAtlasSegLib.core.transforms import Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """A labelled scan. `labels`, `second_channel` and `initial_labels` lie on the image's grid.
+
+    A `mirrored` atlas is the library's atlas `id` reflected in the world's plane x = 0, with its sides exchanged.
+    """
+
+    id: str
+    image: Scan
+    labels: LabelMap
+    second_channel: Scan | None = None
+    initial_labels: LabelMap | None = None
+    mirrored: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.id} (mirrored)" if self.mirrored else self.id
+
+
+@dataclass(frozen=True, eq=False)
+class WarpedAtlas:
+    """An atlas carried to a scan's grid. `similarity` is the fit after registration, from 0 to 1."""
+
+    id: str
+    image: Scan
+    labels: LabelMap
+    scan_to_atlas: Transform
+    similarity: float = 1.0
+    weight: float = 1.0
+    mirrored: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.id} (mirrored)" if self.mirrored else self.id
+
+
+@dataclass(frozen=True, eq=False)
+class Fused:
+    """Per voxel, the winning code and the next one, each with its share of the vote from 0 to 1.
+
+    Where no other label had a vote, `runner_up` equals `labels` and its share is 0. Codes are uint16, shares float32.
+    """
+
+    labels: np.ndarray
+    confidence: np.ndarray
+    runner_up: np.ndarray
+    runner_up_share: np.ndarray

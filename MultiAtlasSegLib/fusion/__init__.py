@@ -1,0 +1,1 @@
+"""Methods that turn several warped label maps into one."""

@@ -1,0 +1,1 @@
+"""Files to values and back. Headers are checked and repaired here; the layers above trust the values."""

@@ -1,0 +1,1 @@
+"""Numba kernels. Reach them through `Backend.kernel`, since numba may be missing."""

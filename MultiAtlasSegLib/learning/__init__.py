@@ -1,0 +1,1 @@
+"""What a library teaches about its own errors."""

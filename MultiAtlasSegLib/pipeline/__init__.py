@@ -1,0 +1,1 @@
+"""Settings, recipes, and the way from a scan to its labels."""

@@ -1,0 +1,1 @@
+"""Bias field, brain mask, tissue classes and intensity matching."""

@@ -1,0 +1,1 @@
+"""Methods that find the map from a scan's points to an atlas's."""
