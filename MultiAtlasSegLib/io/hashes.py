@@ -1,0 +1,31 @@
+"""Hashes of what an input holds, whatever it is called."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+
+from MultiAtlasSegLib.io.files import reading
+from MultiAtlasSegLib.io.formats import StrPath, companion_files, image_suffix
+
+
+def content_hash(path: StrPath) -> str:
+    """Return the SHA-256 of a file. That of an image in several files is the SHA-256 of their hashes.
+
+    A DICOM folder, or one file of it, stands for all the DICOM files that the reader would look at.
+    """
+    from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file
+
+    path = Path(path)
+    if path.is_dir() or is_dicom_file(path):
+        hashes = sorted(_file_hash(file) for file in dicom_files(path))
+    else:
+        hashes = [_file_hash(file) for file in (path, *companion_files(path))]
+        if image_suffix(path).startswith(".img"):
+            hashes.reverse()
+    return hashes[0] if len(hashes) == 1 else hashlib.sha256("".join(hashes).encode()).hexdigest()
+
+
+def _file_hash(path: Path) -> str:
+    with reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

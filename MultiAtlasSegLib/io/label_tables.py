@@ -1,0 +1,228 @@
+"""Label names and colours: BIDS TSV, CSV, FreeSurfer's LUT, ITK-SNAP's label file and Slicer's colour tables."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label, LabelTable
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.formats import StrPath
+from MultiAtlasSegLib.io.limits import MAX_LABEL_ID, MAX_LABELS
+from MultiAtlasSegLib.io.tables import Row, split_rows, table_lines, write_csv
+from MultiAtlasSegLib.io.text import read_text
+
+Record = tuple[int, dict[str, str]]  # a line's number, and its cells by the keys of _COLUMNS
+
+# The headers that mean each column, likeliest first, in lower case and with letters alone.
+_COLUMNS = {
+    "index": ("index", "labelvalue", "labelid", "labelindex", "id", "idx", "value", "number", "no", "roiid", "label"),
+    "name": (
+        "name",
+        "labelname",
+        "structure",
+        "structurename",
+        "structname",
+        "region",
+        "roiname",
+        "label",
+        "roi",
+        "description",
+    ),
+    "color": ("color", "colour", "rgb", "hex"),
+    "red": ("r", "red", "colorr"),
+    "green": ("g", "green", "colorg"),
+    "blue": ("b", "blue", "colorb"),
+    "tissue": ("tissue", "tissueclass", "tissuetype"),
+    "initial_index": ("initialindex",),
+}
+_TISSUES = {
+    "csf": CSF,
+    "grey": GREY,
+    "white": WHITE,
+    "gray": GREY,
+    "gm": GREY,
+    "wm": WHITE,
+    "1": CSF,
+    "2": GREY,
+    "3": WHITE,
+}
+_TISSUE_NAMES = {CSF: "csf", GREY: "grey", WHITE: "white"}
+_MISSING = ("", "n/a", "na", "nan", "none", "null", "-", "#n/a")
+_RGB = r"(?P<red>\d+)\s+(?P<green>\d+)\s+(?P<blue>\d+)"
+_ITK_SNAP = re.compile(rf'(?P<index>\d+) {_RGB} [\d.]+ \d \d "(?P<name>.*)"')
+_COLOR_TABLE = re.compile(rf"(?P<index>\d+) (?P<name>.+?) {_RGB}(?: \d+){{0,2}}(?: ?#.*)?")
+_COLOR_TABLE_WITH_ALPHA = re.compile(rf"(?P<index>\d+) (?P<name>.+?) {_RGB} \d+(?: ?#.*)?")
+_NAMES_ALONE = re.compile(r"(?P<index>\d+) (?P<name>.+)")
+_LONGEST_LINE = 2_000
+
+
+def read_label_table(path: StrPath, *, progress: Progress | None = None) -> LabelTable:
+    """Read a table of labels. Its format is recognised from its content."""
+    path = Path(path)
+    text = read_text(path, progress=progress)
+    rows = split_rows(path, text)
+    records = _with_header(path, rows) or _without_header(path, rows, text)
+    labels: dict[int, Label] = {}
+    for line, cells in records:
+        try:
+            label = _label(cells)
+        except ValueError as error:
+            raise InputError(f"{path}, line {line}: {error}. Correct that line, or remove it.") from None
+        if labels.setdefault(label.id, label) != label:
+            raise InputError(
+                f"{path}, line {line}: the index {label.id} is already that of '{labels[label.id].name}'. "
+                "Give each label one row."
+            )
+        if len(labels) - (0 in labels) > MAX_LABELS:
+            raise InputError(
+                f"{path} has more than the limit of {MAX_LABELS:,} labels. Remove those that no atlas has."
+            )
+    if not labels.keys() - {0}:
+        raise InputError(f"{path} names no label. Give it the columns 'index' and 'name', and a row for each label.")
+    return LabelTable(labels.values())
+
+
+def write_label_table(table: LabelTable, path: StrPath) -> None:
+    """Write a BIDS TSV, or a CSV if that is the extension. Columns that no label uses are left out."""
+    cells: dict[str, Callable[[Label], object]] = {
+        "index": lambda label: label.id,
+        "name": lambda label: label.name,
+        "color": lambda label: label.color and "#" + bytes(label.color).hex(),
+        "tissue": lambda label: _TISSUE_NAMES.get(label.tissue or 0),
+        "initial_index": lambda label: " ".join(map(str, label.initial_ids)),
+    }
+    header = [name for name, cell in cells.items() if name in ("index", "name") or any(map(cell, table))]
+    rows = ([cells[name](label) or "n/a" for name in header] for label in table)
+    write_csv(path, header, rows, delimiter="," if Path(path).suffix.lower() == ".csv" else "\t")
+
+
+def _with_header(path: Path, rows: list[Row]) -> list[Record]:
+    for position, header in enumerate(rows):
+        if any(cell.isdecimal() for cell in header.cells[:1]):
+            break
+        columns = _columns(header)
+        if "index" not in columns or "name" not in columns:
+            continue
+        body = [row for row in rows[position + 1 :] if not _is_comment(row, columns) and row.cells != header.cells]
+        if header.cells[0].startswith("#") and any(len(row.cells) != len(header.cells) for row in body):
+            break  # a LUT's comment that names its columns
+        for row in body:
+            _check_row(path, row, len(header.cells))
+        return [(row.line, {key: row.cells[at] for key, at in columns.items() if at < len(row.cells)}) for row in body]
+    return []
+
+
+def _columns(header: Row) -> dict[str, int]:
+    names = [re.sub("[^a-z]", "", cell.lower()) for cell in header.cells]
+    columns: dict[str, int] = {}
+    for key, spellings in _COLUMNS.items():
+        found = [names.index(name) for name in spellings if name in names and names.index(name) not in columns.values()]
+        if found:
+            columns[key] = found[0]
+    return columns
+
+
+def _is_comment(row: Row, columns: dict[str, int]) -> bool:
+    has_index = any(cell.isdecimal() for cell in row.cells[columns["index"] :][:1])
+    return row.cells[0].startswith("#") and not has_index
+
+
+def _check_row(path: Path, row: Row, width: int) -> None:
+    if any(row.cells[width:]):
+        raise InputError(
+            f"{path}, line {row.line}: it has more cells than the header. "
+            "Put quotation marks around a name that holds the separator."
+        )
+    if any(re.search(r"\n\s*\d+[\t,;]", cell) for cell in row.cells):
+        raise InputError(f"{path}, line {row.line}: a quotation mark is not closed, so rows run together. Close it.")
+
+
+def _without_header(path: Path, rows: list[Row], text: str) -> list[Record]:
+    """The formats that are separated by spaces, and plain rows of index, name and perhaps colour."""
+    numbered = enumerate(table_lines(path, text), start=1)
+    lines = [(number, " ".join(line.split())) for number, line in numbered if line.strip(" \t\n,;")]
+    lines = [(number, line) for number, line in lines if not line.lstrip('"').startswith("#")]
+    while lines and not re.match(r'[\s",;]*-?\d+\b(?!-)', lines[0][1]):  # a title
+        del lines[0]
+    if not lines:
+        return []
+    if overlong := [number for number, line in lines if len(line) > _LONGEST_LINE]:
+        raise InputError(f"{path}, line {overlong[0]}: it is too long for a label. Check that this is the right file.")
+    for patterns in ([_ITK_SNAP], [_COLOR_TABLE_WITH_ALPHA, _COLOR_TABLE]):
+        matches = [next(filter(None, (pattern.fullmatch(line) for pattern in patterns)), None) for _, line in lines]
+        if 2 * sum(map(bool, matches)) > len(lines):
+            return _matched(path, lines, matches)
+    body = [row for row in rows if row.line >= lines[0][0] and not row.cells[0].startswith("#")]
+    if body and body[0].cells[0].isdecimal() and len(body[0].cells) > 1:
+        return [(row.line, _by_position(path, row)) for row in body]
+    return _matched(path, lines, [_NAMES_ALONE.fullmatch(line) for _, line in lines])
+
+
+def _matched(path: Path, lines: list[tuple[int, str]], matches: list[re.Match[str] | None]) -> list[Record]:
+    records = []
+    for (number, line), match in zip(lines, matches, strict=True):
+        if match is None:
+            raise InputError(
+                f"{path}, line {number}: {line[:60]!r} is not a label in the table's format. "
+                "Correct it, or give the table a header with the columns 'index' and 'name'."
+            )
+        records.append((number, match.groupdict()))
+    return records
+
+
+def _by_position(path: Path, row: Row) -> dict[str, str]:
+    rest = [cell for cell in row.cells[2:] if cell]
+    _check_row(path, row, len(row.cells))
+    cells = dict(zip(("index", "name"), row.cells, strict=False))
+    if len(rest) in (3, 4) and all(cell.isdecimal() for cell in rest):
+        return cells | {"color": " ".join(rest)}
+    if len(rest) > 1 or (rest and not rest[0].startswith("#")):
+        raise InputError(f"{path}, line {row.line}: its columns are unknown. Add a header, such as 'index,name,color'.")
+    return cells | {"color": "".join(rest)}
+
+
+def _label(cells: dict[str, str]) -> Label:
+    label_id = _label_id(cells.get("index", ""))
+    given = {key: cell for key, cell in cells.items() if cell.lower() not in _MISSING}
+    name = " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", cells.get("name", "")).split())
+    color = given.get("color") or " ".join(given[key] for key in ("red", "green", "blue") if key in given)
+    return Label(
+        label_id,
+        name if name not in ("", "n/a") else f"Label {label_id}",
+        _color(color) if color else None,
+        _tissue(given["tissue"]) if "tissue" in given else None,
+        tuple(_label_id(part) for part in re.findall(r"[^\s,;|+]+", given.get("initial_index", ""))),
+    )
+
+
+def _label_id(cell: str) -> int:
+    # '1.000' is not taken: it is a thousand in much of Europe.
+    found = re.fullmatch(r"'?\+?(\d{1,12})(?:[.,]00?)?", cell)
+    if found is None or int(found[1]) > MAX_LABEL_ID:
+        raise ValueError(f"the index {cell[:40]!r} is not a whole number from 0 to {MAX_LABEL_ID}, in plain digits")
+    return int(found[1])
+
+
+def _color(cell: str) -> tuple[int, int, int]:
+    if found := re.fullmatch(r"(?:#|0x)?([0-9a-f]{6})(?:[0-9a-f]{2})?|#([0-9a-f]{3})", cell.lower()):
+        parts = list(bytes.fromhex(found[1] or "".join(digit * 2 for digit in found[2])))
+    else:
+        numbers = re.findall(r"[^\s,;]+", re.sub(r"^(rgba?)?[(\[]|[)\]]$", "", cell.lower()))
+        if len(numbers) not in (3, 4) or not all(re.fullmatch(r"\d{1,3}(\.\d*)?", number) for number in numbers):
+            numbers = ["256"] * 3
+        values = [float(number) for number in numbers[:3]]
+        scale = 255 if "." in cell and max(values) <= 1 else 1
+        parts = [round(value * scale) for value in values]
+    if max(parts) > 255:
+        raise ValueError(f"the colour {cell[:40]!r} is neither '#rrggbb' nor three numbers from 0 to 255")
+    return parts[0], parts[1], parts[2]
+
+
+def _tissue(cell: str) -> int | None:
+    word = re.sub(r"[-_ ]?matter$|\.0$", "", cell.lower())
+    if word not in (*_TISSUES, "0", "other", "background"):
+        raise ValueError(f"the tissue {cell[:40]!r} is none of csf, grey, white and n/a")
+    return _TISSUES.get(word)

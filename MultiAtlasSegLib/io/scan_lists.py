@@ -1,0 +1,69 @@
+"""Lists of scans, typed in an editor or saved by a spreadsheet."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.io.formats import image_suffix
+from MultiAtlasSegLib.io.tables import Row, split_rows, table_lines
+
+_HEADERS = ("scan", "scans", "scanpath", "image", "images", "imagepath", "path", "paths", "filepath", "file", "files")
+_HEADERS += ("filename", "t1", "t1w", "folder", "input")
+
+
+def parse_scan_list(path: Path, text: str) -> list[Path]:
+    """Return the paths in a list. One that does not exist is returned too, so that it is reported and not lost."""
+    lines = [line.strip() for line in table_lines(path, text)]
+    whole_lines = [Row(number, [line]) for number, line in enumerate(lines, start=1) if line]
+    rows = split_rows(path, text)
+    if _count_existing(path, whole_lines) > _count_existing(path, rows):  # a name holds a comma
+        rows = whole_lines
+    rows = [row for row in rows if not row.cells[0].startswith("#") or os.path.exists(_resolved(path, row.cells[0]))]
+    first = next((index for index, row in enumerate(rows) if any(_is_scan(path, cell) for cell in row.cells)), None)
+    if first is None:
+        raise InputError(f"{path} lists no scan. Give one image file or DICOM folder a line, or a column named 'scan'.")
+    column, start = _named_column(rows[:first]) or (_only_column(path, rows[first:]), first)
+    cells = (row.cells[column] for row in rows[start:] if column < len(row.cells))
+    return [_resolved(path, cell) for cell in cells if cell]
+
+
+def _named_column(rows: list[Row]) -> tuple[int, int] | None:
+    """Return the column that a header names as the scans', and the row after that header."""
+    for index, row in reversed(list(enumerate(rows))):
+        names = [re.sub(r"[\W_]", "", cell.lower()) for cell in row.cells]
+        for name in _HEADERS:
+            if name in names:
+                return names.index(name), index + 1
+    return None
+
+
+def _only_column(path: Path, rows: list[Row]) -> int:
+    columns = {column for row in rows for column, cell in enumerate(row.cells) if _is_scan(path, cell)}
+    if len(columns) > 1:
+        raise InputError(f"{path} has several columns of paths. Add a header, and name the one to segment 'scan'.")
+    return columns.pop()
+
+
+def _count_existing(path: Path, rows: list[Row]) -> int:
+    return sum(any(cell and os.path.exists(_resolved(path, cell)) for cell in row.cells) for row in rows)
+
+
+def _is_scan(path: Path, cell: str) -> bool:
+    if not cell or cell.lower() in _HEADERS:
+        return False
+    return (
+        bool(image_suffix(cell.strip("'\"")))
+        or os.path.exists(_resolved(path, cell))
+        or bool(re.fullmatch(r"[^\s]*[^\s\d][/\\]\S*", cell))
+    )
+
+
+def _resolved(path: Path, cell: str) -> Path:
+    """A list may come from another system, or from Explorer's 'Copy as path'."""
+    literal = path.parent / cell
+    return (
+        literal if os.path.lexists(literal) else path.parent / os.path.expanduser(cell.strip("'\"").replace("\\", "/"))
+    )

@@ -1,0 +1,48 @@
+"""Reading a scan. It is checked and repaired here, so that the code behind can trust it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.files import reading
+from MultiAtlasSegLib.io.formats import StrPath
+from MultiAtlasSegLib.io.volumes import read_stored_image
+
+
+def read_scan(path: StrPath, *, series: str | None = None, progress: Progress | None = None) -> Scan:
+    """Read a 3D scan from an image file, a DICOM folder or one file of it. The voxels keep the file's own axes.
+
+    `series` picks one volume of a DICOM folder, by its number or description; other formats ignore it. Doubts about
+    the header go to `progress`, or to Python's warnings. Raises `InputError` for what is no usable scan.
+    """
+    path = Path(path)
+    image = read_stored_image(path, series=series, progress=progress)
+    if image.fields:
+        raise InputError(f"{path} is a segmentation, not a scan. Give the image that it was drawn on.")
+    with reading(path):
+        return Scan(repaired_intensities(image.voxels, source=path), image.grid)
+
+
+def repaired_intensities(voxels: np.ndarray, *, source: StrPath) -> np.ndarray:
+    """Return intensities as finite float32, or refuse an image that shows nothing.
+
+    Tools write NaN and infinity where they have no value, so those become background: 0, unless the whole image lies
+    to one side of it.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        voxels = voxels.astype(np.float32, copy=False)
+    lowest, highest = voxels.min(), voxels.max()
+    if not (np.isfinite(lowest) and np.isfinite(highest)):
+        finite = np.isfinite(voxels)
+        if not finite.any():
+            raise InputError(f"{source} is empty: every voxel is NaN or infinite. Check the step that made it.")
+        lowest, highest = voxels.min(where=finite, initial=np.inf), voxels.max(where=finite, initial=-np.inf)
+        voxels = np.where(finite, voxels, np.float32(0) if highest > 0 else lowest)
+    if lowest == highest:
+        raise InputError(f"{source} is empty or constant: every voxel is {lowest:g}. Check the step that made it.")
+    return voxels

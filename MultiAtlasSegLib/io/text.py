@@ -1,0 +1,81 @@
+"""Text files as editors and spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import warnings
+from pathlib import Path
+
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.atomic import atomic_path
+from MultiAtlasSegLib.io.files import check_input_file, reading
+from MultiAtlasSegLib.io.formats import StrPath
+from MultiAtlasSegLib.io.limits import MAX_TEXT_BYTES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def warn(progress: Progress | None, text: str) -> None:
+    """Warn through `progress`, or through Python's warnings where the caller gave none."""
+    if progress is None:
+        warnings.warn(text, stacklevel=3)
+    else:
+        progress.warn(text)
+
+
+def read_text(path: StrPath, *, progress: Progress | None = None, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """Return a file's text, with '\\n' between lines. What is not Unicode is read as Windows-1252, with a warning."""
+    path = Path(path)
+    with reading(path):
+        if path.is_file() and path.stat().st_size == 0:
+            return ""
+        check_input_file(path)
+        with path.open("rb") as file:
+            content = file.read(max_bytes + 1)
+    if len(content) > max_bytes:
+        raise InputError(f"{path} is larger than the limit of {max_bytes >> 20} MB. Check that it is the right file.")
+    if content.startswith(_WORKBOOKS):
+        raise InputError(f"{path} is a workbook or an archive, not text. Save it as 'CSV UTF-8'.")
+    text = _decode_unicode(content)
+    guessed = text is None
+    if text is None:
+        text = content.decode("cp1252", errors="replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").removesuffix("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Check that it is the right file, and save it as UTF-8.")
+    if guessed and (example := re.search(r"[^\x00-\x7f]", text)):
+        line = text.count("\n", 0, example.start())
+        shown = text.split("\n")[line].strip()[:60]
+        warn(
+            progress,
+            f"{path} is not UTF-8, so it was read as Windows-1252; line {line + 1} reads {shown!r}. "
+            "If that is wrong, save the file as UTF-8.",
+        )
+    return text
+
+
+def write_text(path: StrPath, text: str) -> None:
+    """Write UTF-8 text atomically, with the same bytes on every system."""
+    with atomic_path(path) as partial:
+        partial.write_bytes(text.encode("utf-8", errors="backslashreplace"))
+
+
+def _decode_unicode(content: bytes) -> str | None:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None:
+        # UTF-16 without a mark: the digits, separators and line ends have a zero in every other byte.
+        even, odd = content[0::2].count(0), content[1::2].count(0)
+        encoding = "utf-8" if max(even, odd) * 8 <= len(content) else "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError:
+        return None
