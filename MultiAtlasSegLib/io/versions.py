@@ -18,7 +18,8 @@ def check_format_version(found: object, *, newest: int, source: StrPath) -> int:
     """Return a stored `format_version`, or refuse one that is missing, malformed or newer than `newest`."""
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
         raise InputError(
-            f"{source} has no valid format_version: expected 1 to {newest}, found {found!r:.40}. Check that it is the right file."
+            f"{source} has no valid format_version: expected 1 to {newest}, found {found!r:.40}. "
+            "Check that it is the right file."
         )
     if found > newest:
         raise InputError(

@@ -1,0 +1,137 @@
+"""A DICOM series as one volume. Slices are ordered by their positions, never by their names or numbers."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pydicom
+
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io import stored
+from MultiAtlasSegLib.io.dicom_files import dicom_files
+from MultiAtlasSegLib.io.dicom_slices import Slice, read_slices
+from MultiAtlasSegLib.io.dicom_stacks import choose_stack, sort_into_stacks
+
+_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_SAME_PLACE_MM = 1e-3
+_OFF_LATTICE = 0.2  # of the distance between slices; positions rounded to 0.1 mm stay below it
+
+
+def read_dicom(path: Path, *, series: str | None, progress: Progress) -> stored.StoredImage:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pydicom")  # they quote the values in the header
+        slices, unreadable = _scan_headers(path, progress)
+        stack = choose_stack(path, sort_into_stacks(slices), series=series)
+        first = stack.slices[0]
+        if first.is_color:
+            raise stored.not_scalar(path, "RGB")
+        shape = stored.checked_shape(path, (*first.size, len(stack.slices)))
+        ordered, index2lps = _lattice(path, stack.slices)
+        grid = stored.checked_grid(path, shape, _LPS_TO_RAS @ index2lps)
+        _check_ends(path, ordered, slices, unreadable)
+        voxels = _load(ordered, progress)
+    skipped = [
+        f"{file} is a damaged DICOM file, and was left out. Check that the scan is whole." for file in unreadable
+    ]
+    return stored.StoredImage(voxels, grid, skipped[:3])
+
+
+def _scan_headers(path: Path, progress: Progress) -> tuple[list[Slice], list[Path]]:
+    slices, unreadable = [], []
+    for file in dicom_files(path):
+        progress.check()
+        try:
+            slices += read_slices(file)
+        except Exception:  # pydicom raises errors of every kind on a damaged file
+            unreadable.append(file)
+    if path in unreadable or (unreadable and not slices):
+        raise stored.damaged(path if path in unreadable else unreadable[0], "its DICOM header cannot be read")
+    if path.is_file() and path.name.upper() != "DICOMDIR" and all(one.file != path for one in slices):
+        raise InputError(f"{path} is a DICOM file without a positioned image. Give a slice of the scan, or its folder.")
+    if not slices:
+        raise InputError(f"{path} holds no DICOM images. Give an image file, or the folder of a DICOM series.")
+    return slices, unreadable
+
+
+def _lattice(path: Path, slices: Sequence[Slice]) -> tuple[list[Slice], np.ndarray]:
+    """Return the slices in order, and their matrix. The third axis follows the positions, so a tilted gantry is kept."""
+    across, down = np.reshape(slices[0].orientation, (2, 3))
+    normal = np.cross(across, down)
+    if abs(np.linalg.norm(normal) - 1) > 0.1:
+        raise stored.damaged(path, "its slices have no valid orientation")
+    ordered = sorted(slices, key=lambda one: float(normal @ one.position))
+    positions = np.array([one.position for one in ordered])
+    gaps = np.diff(positions @ normal)
+    if gaps.min() < _SAME_PLACE_MM:
+        raise InputError(f"{path} is 4D: several of its slices lie at the same place. Export the one 3D volume to use.")
+    usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
+    if gaps.max() > 1.5 * usual:
+        raise InputError(
+            f"{path} has a slice missing: there are {gaps.max():.3g} mm after slice {np.argmax(gaps) + 1} of "
+            f"{len(ordered)}, and {usual:.3g} mm between the others. Export the whole series again."
+        )
+    step = (positions[-1] - positions[0]) / len(gaps)
+    stray = np.linalg.norm(positions - positions[0] - np.arange(len(ordered))[:, None] * step, axis=1).max()
+    if stray > _OFF_LATTICE * usual:
+        raise InputError(
+            f"{path} has unevenly spaced slices: one lies {stray:.3g} mm from its place in a regular stack. "
+            "Load it in Slicer, which can resample it, and save it as one image."
+        )
+    matrix = np.eye(4)
+    width, height = ordered[0].spacing_mm
+    matrix[:3] = np.transpose([across * width, down * height, step, positions[0]])
+    return ordered, matrix
+
+
+def _check_ends(path: Path, ordered: list[Slice], everything: list[Slice], unreadable: list[Path]) -> None:
+    """A slice lost at either end leaves no gap in space, but where slices are interleaved it does in their numbers."""
+    numbers = {one.instance[1] for one in everything if one.series == ordered[0].series and one.instance[1] is not None}
+    if len(numbers) == len(ordered) > 2 and max(numbers) - min(numbers) == len(numbers):
+        missing = next(number for number in range(min(numbers), max(numbers)) if number not in numbers)
+        raise InputError(f"{path} has a slice missing: it lacks number {missing}. Export the whole series again.")
+    folders = {one.file.parent for one in ordered}
+    alone = all(one.series == ordered[0].series for one in everything if one.file.parent in folders)
+    for file in unreadable:
+        if alone and file.parent in folders:
+            raise stored.damaged(file, "its DICOM header cannot be read, so the series may have a slice missing")
+
+
+def _load(ordered: Sequence[Slice], progress: Progress) -> np.ndarray:
+    by_file: dict[Path, list[int]] = {}
+    for index, one in enumerate(ordered):
+        by_file.setdefault(one.file, []).append(index)
+    voxels = None
+    for file, indices in by_file.items():
+        progress.check()
+        frames, rescaled = _decode(file, ordered[indices[0]].size)
+        if len(frames) <= max(ordered[index].frame for index in indices):
+            raise stored.damaged(file, "it holds fewer frames than its header describes")
+        if voxels is None:  # only now is the claimed size known to be real
+            voxels = np.empty((len(ordered), *frames.shape[1:]), np.float32)
+        for index in indices:
+            one = ordered[index]
+            voxels[index] = frames[one.frame] if rescaled else frames[one.frame] * one.slope + one.intercept
+    assert voxels is not None
+    return voxels.T
+
+
+def _decode(file: Path, size: tuple[int, int]) -> tuple[np.ndarray, bool]:
+    """Return a file's frames, and whether they are rescaled already. GDCM has the codecs that pydicom lacks."""
+    try:
+        dataset = pydicom.dcmread(file, force=True)
+        syntax = dataset.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian).value
+        if syntax.is_compressed and syntax != pydicom.uid.RLELossless:
+            import SimpleITK as sitk
+
+            return sitk.GetArrayFromImage(sitk.ReadImage(str(file), imageIO="GDCMImageIO")).reshape(
+                -1, *size[::-1]
+            ), True
+        return dataset.pixel_array.reshape(-1, *size[::-1]), False
+    except MemoryError:
+        raise
+    except Exception:
+        raise stored.damaged(file, "its pixel data are truncated, or cannot be decoded") from None
