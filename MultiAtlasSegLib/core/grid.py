@@ -120,7 +120,7 @@ def make_box(start: ArrayLike, stop: ArrayLike) -> Box:
 
 
 def bounding_box(mask: np.ndarray, *, margin: ArrayLike = 0) -> Box | None:
-    """Return the box around a 3D array's non-zero voxels, grown by `margin` voxels inside it; None if there are none."""
+    """Return the box around a 3D array's non-zero voxels, grown by `margin` inside the array; None if all are 0."""
     plane = mask.any(axis=2)
     if not plane.any():
         return None

@@ -1,0 +1,57 @@
+"""Telling an image's content from its padding, and bringing its intensities to a common range."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from MultiAtlasSegLib.core.grid import Box, bounding_box, make_box
+from MultiAtlasSegLib.core.images import Scan
+
+_BRIGHT_PERCENTILE, _DARK_PERCENTILE = 99.5, 0.2
+_BRIGHT_LEVEL = 0.85  # leaves room above the bright percentile before values are clipped
+_SAMPLE_VOXELS = 200_000
+_LEAST_PADDING = 0.02  # of all voxels, to count as padding
+_CUT_FACE = 0.15  # a face of the content's box that is fuller than this is a cut, not the edge of an object
+
+
+def padding_value(voxels: np.ndarray) -> float | None:
+    """Return the one value that fills the space around the content, as in a stripped scan; None if there is none."""
+    corners = voxels[:: max(voxels.shape[0] - 1, 1), :: max(voxels.shape[1] - 1, 1), :: max(voxels.shape[2] - 1, 1)]
+    values, counts = np.unique(corners, return_counts=True)
+    value = values[counts.argmax()]
+    return float(value) if counts.max() >= 2 and np.mean(voxels[::2, ::2, ::2] == value) >= _LEAST_PADDING else None
+
+
+def content_box(voxels: np.ndarray, *, margin: int) -> Box:
+    """Return the box around the non-zero voxels, with a margin that may reach beyond the array.
+
+    A side at which the content is cut off gets no margin: what lies beyond it is unknown, not empty.
+    """
+    content = voxels != 0
+    box = bounding_box(content) or make_box((0, 0, 0), voxels.shape)
+    content = content[box]
+    is_open = np.array([[content.take(end, axis).mean() < _CUT_FACE for axis in range(3)] for end in (0, -1)])
+    start, stop = np.array([(part.start, part.stop) for part in box]).T
+    return make_box(start - margin * is_open[0], stop + margin * is_open[1])
+
+
+def normalized(scan: Scan) -> Scan:
+    """Map intensities to 0 to 1, with padding at 0, whatever their scale, their offset or a few extreme voxels."""
+    padding = padding_value(scan.voxels)
+    is_content = scan.voxels != padding if padding is not None else None
+    content = scan.voxels[is_content] if is_content is not None else scan.voxels.ravel()
+    if not content.size:
+        return scan.with_voxels(np.zeros_like(scan.voxels))
+    sample = content[:: max(1, content.size // _SAMPLE_VOXELS) | 1]
+    dark, bright = np.percentile(sample, [_DARK_PERCENTILE, _BRIGHT_PERCENTILE]).astype(np.float64)
+    # The padding is the zero of the scale, unless it lies among the content's values or far below them.
+    if padding is not None and 0 < dark - padding <= max(2 * (bright - dark), dark if padding == 0 else 0):
+        dark = padding
+    if bright <= dark:
+        dark, bright = float(scan.voxels.min()), float(scan.voxels.max())
+    voxels = scan.voxels - np.float32(dark)
+    voxels *= np.float32(_BRIGHT_LEVEL / (bright - dark) if bright > dark else 0)
+    np.clip(voxels, 1e-4, 1, out=voxels)  # the darkest content stays apart from the padding
+    if is_content is not None:
+        voxels *= is_content
+    return scan.with_voxels(voxels)
