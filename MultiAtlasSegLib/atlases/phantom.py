@@ -13,12 +13,15 @@ from pathlib import Path
 
 import numpy as np
 
+from MultiAtlasSegLib.atlases.layout import IMAGES, LABELS, TABLE_NAME
 from MultiAtlasSegLib.core.errors import SettingsError, nearest_names
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import mix_components
+from MultiAtlasSegLib.io.label_tables import write_label_table
+from MultiAtlasSegLib.io.writers import write_volume
 
 Triple = tuple[float, float, float]
 
@@ -89,20 +92,15 @@ def write_phantom(
     progress: Progress | None = None,
 ) -> PhantomFiles:
     """Write `library/`, `scan.nii.gz` and `truth.nii.gz`. The atlases are 01, 02, ...: subjects `seed` + 1, + 2, ..."""
-    from MultiAtlasSegLib.io.label_tables import write_label_table
-    from MultiAtlasSegLib.io.writers import write_volume
-
     root = Path(folder)
     files = PhantomFiles(root / "library", root / "scan.nii.gz", root / "truth.nii.gz")
-    images, labels = files.library / "images", files.library / "labels"
-    images.mkdir(parents=True, exist_ok=True)
-    labels.mkdir(exist_ok=True)
+    images, labels = files.library / IMAGES, files.library / LABELS
     for number in (progress or Progress()).each(range(atlas_count + 1)):
         subject = phantom_subject(seed + number, spacing_mm=spacing_mm)
         name = f"{number:02d}.nii.gz"
-        write_volume(images / name if number else files.scan, subject.scan)
-        write_volume(labels / name if number else files.truth, subject.labels)
-    write_label_table(files.library / "labels.tsv", PHANTOM_TABLE)
+        write_volume(subject.scan, images / name if number else files.scan)
+        write_volume(subject.labels, labels / name if number else files.truth)
+    write_label_table(PHANTOM_TABLE, files.library / TABLE_NAME)
     return files
 
 

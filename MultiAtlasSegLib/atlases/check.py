@@ -1,0 +1,239 @@
+"""Look for the faults in a library that would spoil results without stopping a run."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from MultiAtlasSegLib.atlases.layout import INITIAL, SECOND_CHANNEL, TABLE_NAME
+from MultiAtlasSegLib.atlases.library import AtlasLibrary, AtlasSummary
+from MultiAtlasSegLib.atlases.naming import generic_name
+from MultiAtlasSegLib.atlases.stored import StoredAtlas
+from MultiAtlasSegLib.core.atlas import Atlas
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.grid import bounding_box
+from MultiAtlasSegLib.core.labels import LabelTable
+from MultiAtlasSegLib.core.progress import Event, Progress
+from MultiAtlasSegLib.kernels.backend import Backend
+
+Severity = Literal["error", "warning", "note"]
+
+_FEWEST_FOR_MEDIAN = 3
+_SIDE_TOLERANCE_MM = 1.0
+_VOLUME_FACTOR, _SMALLEST_COMPARED_VOXELS = 5.0, 200
+_EDGE_OFFSET_VOXELS, _EDGE_SAMPLES = 2, 100_000
+_LEAST_EDGE_GAIN, _LEAST_SHARE_OF_USUAL_GAIN = 0.03, 0.4
+_FOREGROUND_LEVEL, _FOREGROUND_FACTOR = 0.2, 1.5
+_MOST_NAMES = 8
+
+
+@dataclass(frozen=True)
+class Finding:
+    """An `error` stops every run that uses its atlases; a `warning` can spoil results; a `note` is worth knowing."""
+
+    severity: Severity
+    atlases: tuple[str, ...]
+    text: str
+
+
+@dataclass(frozen=True)
+class LibraryCheck:
+    """`ids` are the atlases that can be used, and `table` their labels. The findings come worst first."""
+
+    ids: tuple[str, ...]
+    table: LabelTable
+    findings: tuple[Finding, ...]
+
+
+@dataclass(frozen=True)
+class _Measures:
+    image_hash: str
+    labels_hash: str
+    edge_gain: float
+    foreground_per_label: float
+
+
+def check_library(
+    path_or_name: str | os.PathLike[str], *, backend: Backend | None = None, progress: Progress | None = None
+) -> LibraryCheck:
+    """Read every atlas, and go on past the broken ones. Only files that cannot be paired raise `InputError`."""
+    backend, progress = backend or Backend(), progress or Progress()
+    library = AtlasLibrary(path_or_name)
+
+    def refusal(name: str) -> Finding | None:
+        try:
+            StoredAtlas(library.atlas_files(name)).facts(progress)
+        except InputError as error:
+            return Finding("error", (name,), str(error))
+        return None
+
+    findings = [found for found in backend.map(refusal, library.ids, progress.part(0, 0.8, "Reading atlases")) if found]
+    if len(findings) == len(library):
+        return LibraryCheck((), LabelTable(()), tuple(findings))
+    library = library.subset(exclude=[finding.atlases[0] for finding in findings])
+    events: list[Event] = []
+    library.prepare(backend, progress.silent().also(events.append))
+    findings += [Finding("warning", (), event.text) for event in events if event.kind == "warning"]
+
+    summaries = {name: library.summary(name) for name in library.ids}
+    comparing = progress.part(0.8, 1, "Comparing atlases")
+    measured = backend.map(lambda name: _measure(library.load(name, progress)), library.ids, comparing)
+    measures = dict(zip(library.ids, measured, strict=True))
+    findings += [
+        *swapped_sides(summaries, library.table),
+        *_duplicates(measures),
+        *_poor_fits(measures),
+        *_unlike_extents(measures),
+        *_odd_volumes(summaries, library.table),
+        *_partial_extras(library),
+        *_missing_structures(summaries, library.table),
+        *_unnamed_labels(library),
+    ]
+    findings.sort(key=lambda finding: ("error", "warning", "note").index(finding.severity))
+    return LibraryCheck(library.ids, library.table, tuple(findings))
+
+
+def swapped_sides(summaries: Mapping[str, AtlasSummary], table: LabelTable) -> Iterator[Finding]:
+    """Name the atlases in which a structure called left lies to the right of its twin."""
+    twins = table.mirror_codes()
+    left = np.array([code for code in np.flatnonzero(twins != np.arange(len(twins))) if _is_left(table, code)], int)
+    for name, summary in summaries.items():
+        rightward_mm = summary.centres_mm[twins[left], 0] - summary.centres_mm[left, 0]
+        wrong = left[rightward_mm < -_SIDE_TOLERANCE_MM]
+        if len(wrong):
+            pairs = np.count_nonzero(np.isfinite(rightward_mm))
+            yield Finding(
+                "warning",
+                (name,),
+                f"atlas {name} has left and right swapped in {len(wrong)} of {pairs} pairs of structures "
+                f"({_listed(table.by_code(code).name for code in wrong)}). Correct its labels or its orientation.",
+            )
+
+
+def edge_gain(atlas: Atlas) -> float:
+    """Return how much stronger the image's edges are on the labels' borders than just beside them, as a share.
+
+    Labels drawn on this image score well above 0. Shifted labels, and another subject's, score about 0 or less.
+    """
+    box = bounding_box(atlas.labels.voxels != 0, margin=_EDGE_OFFSET_VOXELS + 1)
+    on_border = beside = 0.0
+    for axis in range(3):
+        labels, image = (np.moveaxis(volume.voxels[box], axis, 0) for volume in (atlas.labels, atlas.image))
+        along, *across = (part[:: len(part) // _EDGE_SAMPLES + 1] for part in np.nonzero(labels[1:] != labels[:-1]))
+        steps = []
+        for offset in (0, -_EDGE_OFFSET_VOXELS, _EDGE_OFFSET_VOXELS):
+            first = np.clip(along + offset, 0, len(image) - 2)
+            steps.append(float(np.abs(image[(first + 1, *across)] - image[(first, *across)]).sum(dtype=np.float64)))
+        on_border += steps[0]
+        beside += (steps[1] + steps[2]) / 2
+    return on_border / beside - 1 if beside else float(on_border > 0)
+
+
+def _is_left(table: LabelTable, code: int) -> bool:
+    return table.side(int(code)) == "left"
+
+
+def _measure(atlas: Atlas) -> _Measures:
+    image, labelled = atlas.image.voxels, atlas.labels.voxels != 0
+    foreground = np.count_nonzero(np.abs(image) > _FOREGROUND_LEVEL * np.abs(np.median(image[labelled])))
+    return _Measures(
+        hashlib.sha256(image.data).hexdigest(),
+        hashlib.sha256(np.ascontiguousarray(atlas.labels.voxels[bounding_box(labelled)]).data).hexdigest(),
+        edge_gain(atlas),
+        foreground / np.count_nonzero(labelled),
+    )
+
+
+def _duplicates(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
+    by_image, by_labels = defaultdict(list), defaultdict(list)
+    for name, measure in measures.items():
+        by_image[measure.image_hash].append(name)
+        by_labels[measure.labels_hash].append(name)
+    for names in by_image.values():
+        if len(names) > 1:
+            text = "have the same image. It votes more than once and flatters validation: keep one"
+            yield Finding("warning", tuple(names), f"atlases {_listed(names)} {text}.")
+    for names in by_labels.values():
+        if len({measures[name].image_hash for name in names}) > 1:
+            text = "have the same labels on different images. Check that each has its own label file"
+            yield Finding("warning", tuple(names), f"atlases {_listed(names)} {text}.")
+
+
+def _poor_fits(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
+    # The upper quartile, since one mix-up of two label files spoils two atlases.
+    usual = np.quantile([measure.edge_gain for measure in measures.values()], 0.75)
+    for name, measure in measures.items():
+        if measure.edge_gain < max(_LEAST_EDGE_GAIN, _LEAST_SHARE_OF_USUAL_GAIN * usual):
+            yield Finding(
+                "warning",
+                (name,),
+                f"the labels of atlas {name} do not fit its image: their borders miss its edges. "
+                "Overlay them: they may be shifted, mirrored or another subject's.",
+            )
+
+
+def _unlike_extents(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
+    if len(measures) < _FEWEST_FOR_MEDIAN:
+        return
+    usual = np.median([measure.foreground_per_label for measure in measures.values()])
+    if usual > 1 + _FOREGROUND_FACTOR:  # a few structures in a large image say nothing of what else it shows
+        return
+    for name, measure in measures.items():
+        if not 1 / _FOREGROUND_FACTOR < measure.foreground_per_label / usual < _FOREGROUND_FACTOR:
+            amount = "more" if measure.foreground_per_label > usual else "less"
+            yield Finding(
+                "warning",
+                (name,),
+                f"atlas {name} shows far {amount} unlabelled tissue than the others. "
+                "Either all atlases should have a skull, or none; and all should be labelled to the same extent.",
+            )
+
+
+def _odd_volumes(summaries: Mapping[str, AtlasSummary], table: LabelTable) -> Iterator[Finding]:
+    if len(summaries) < _FEWEST_FOR_MEDIAN:
+        return
+    usual = np.median([summary.volumes_mm3 for summary in summaries.values()], axis=0)
+    for name, summary in summaries.items():
+        compared = (summary.volumes_mm3 > 0) & (usual >= _SMALLEST_COMPARED_VOXELS * summary.grid.voxel_volume_mm3)
+        ratios = np.divide(summary.volumes_mm3, usual, out=np.ones(len(usual)), where=compared)
+        odd = [code for code in np.flatnonzero(np.abs(np.log(ratios)) > np.log(_VOLUME_FACTOR)) if code]
+        if odd:
+            sizes = _listed(f"{table.by_code(code).name} ({ratios[code]:.2g} times)" for code in odd)
+            yield Finding("note", (name,), f"atlas {name} has volumes far from the library's median: {sizes}.")
+
+
+def _partial_extras(library: AtlasLibrary) -> Iterator[Finding]:
+    for folder in (SECOND_CHANNEL, INITIAL):
+        lacking = tuple(name for name in library.ids if folder not in library.atlas_files(name).by_folder)
+        if 0 < len(lacking) < len(library):
+            text = f"{folder}/ has no file for {_listed(lacking)}. It is used only when every atlas has one."
+            yield Finding("warning", lacking, text)
+
+
+def _missing_structures(summaries: Mapping[str, AtlasSummary], table: LabelTable) -> Iterator[Finding]:
+    for code, label in enumerate(table, start=1):
+        lacking = tuple(name for name, summary in summaries.items() if summary.volumes_mm3[code] == 0)
+        if lacking:
+            having = [name for name in summaries if name not in lacking]
+            where = f"only in {_listed(having)}" if 0 < len(having) < len(lacking) else f"not in {_listed(lacking)}"
+            text = f"{label.name} ({label.id}) is missing from {len(lacking)} of {len(summaries)} atlases: {where}."
+            yield Finding("note", lacking, text)
+
+
+def _unnamed_labels(library: AtlasLibrary) -> Iterator[Finding]:
+    unnamed = [str(label.id) for label in library.table if label.name == generic_name(label.id)]
+    if unnamed:
+        table_file = library.table_file or library.folder / TABLE_NAME
+        yield Finding("note", (), f"some labels have no name: {_listed(unnamed)}. Name them in {table_file}.")
+
+
+def _listed(names: Iterable[str]) -> str:
+    names = list(names)
+    rest = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + rest

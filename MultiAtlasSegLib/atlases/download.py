@@ -1,0 +1,181 @@
+"""Fetch a library of the catalog. The caller shows its terms, and asks the user, first."""
+
+from __future__ import annotations
+
+import csv
+import hashlib
+import http.client
+import os
+import time
+import urllib.error
+import urllib.parse
+import urllib.request
+from pathlib import Path
+
+from MultiAtlasSegLib.atlases.catalog import CatalogEntry, CatalogFile
+from MultiAtlasSegLib.atlases.layout import TABLE_NAME
+from MultiAtlasSegLib.core.errors import InputError, OutputError, SettingsError
+from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label, LabelTable
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.atomic import atomic_path
+from MultiAtlasSegLib.io.label_tables import write_label_table
+from MultiAtlasSegLib.io.locks import file_lock
+
+MIRROR_VARIABLE = "MULTIATLASSEG_MIRROR"
+PUBLIC_ADDRESS = "https://raw.githubusercontent.com"
+RETRY_PAUSES_SECONDS = (0.5, 2.0, 5.0)
+CREDIT_NAME = "CREDIT.txt"
+
+_TIMEOUT_SECONDS = 20.0
+_CHUNK_BYTES = 1 << 16
+_PASSING_STATUSES = (408, 416, 429)  # with every 5xx, the answers that are worth another try
+_TISSUES = {"CSF": CSF, "GM": GREY, "WM": WHITE}
+
+
+class _TransferFailed(Exception):
+    def __init__(self, cause: object, *, lasting: bool = False) -> None:
+        super().__init__(str(cause))
+        self.lasting = lasting
+
+
+def download_library(
+    entry: CatalogEntry,
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    mirror: str | None = None,
+    progress: Progress | None = None,
+) -> Path:
+    """Download a library, or what an earlier download left missing, and return its folder.
+
+    The folder appears only once every file has the right hash. A mirror serves `ADDRESS/OWNER/REPOSITORY/COMMIT/PATH`.
+    """
+    target = entry.folder if folder is None else Path(os.path.abspath(folder))
+    address = f"{_server(mirror)}/{entry.repository}/{entry.commit}"
+    progress = progress or Progress()
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with file_lock(target.with_name(f".{target.name}.lock"), progress=progress):
+            present = target.exists() and any(target.iterdir())
+            if present:
+                _require_same_library(entry, target)
+            work = target if present else target.with_name(f".{target.name}.{entry.name}.download")
+            done, total = 0, entry.size_bytes
+            for file in entry.files:
+                part = progress.part(done / total, (done + file.size_bytes) / total, f"Downloading {entry.name}")
+                if not _is_whole(work / file.path, file):
+                    _fetch(f"{address}/{urllib.parse.quote(file.source)}", work / file.path, file, part)
+                done += file.size_bytes
+            _write_table_and_credit(entry, work)
+            if not present:
+                if target.exists():
+                    target.rmdir()
+                work.rename(target)
+    except OSError as error:
+        raise OutputError(
+            f"{target} cannot be written: {error.strerror}. Free space, or name another folder."
+        ) from error
+    progress.update(1)
+    return target
+
+
+def _server(mirror: str | None) -> str:
+    address = mirror or os.environ.get(MIRROR_VARIABLE) or PUBLIC_ADDRESS
+    if not address.lower().startswith(("https://", "http://", "file://")):
+        raise SettingsError(
+            f"the mirror '{address}' is not an address. It must start with https://, http:// or file://."
+        )
+    return address.rstrip("/")
+
+
+def _require_same_library(entry: CatalogEntry, folder: Path) -> None:
+    present = [file for file in entry.files if (folder / file.path).exists()]
+    if not present and not (folder / CREDIT_NAME).exists():
+        raise InputError(f"{folder} holds other files than {entry.name}. Name a new or empty folder.")
+    for file in present:
+        if not _is_whole(folder / file.path, file):
+            raise InputError(
+                f"{folder / file.path} differs from the catalog's file, and may hold your changes. "
+                "Move it away and run this again, or name another folder."
+            )
+
+
+def _is_whole(path: Path, file: CatalogFile) -> bool:
+    if not path.is_file() or path.stat().st_size != file.size_bytes:
+        return False
+    with path.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest() == file.sha256
+
+
+def _fetch(url: str, path: Path, file: CatalogFile, progress: Progress) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.part")
+    pauses = list(RETRY_PAUSES_SECONDS)
+    furthest = 0
+    while not _is_whole(partial, file):
+        try:
+            _continue(url, partial, file, progress)
+        except _TransferFailed as failure:
+            if _size(partial) > furthest:  # a line that keeps dropping, but advances, is never given up
+                furthest, pauses = _size(partial), list(RETRY_PAUSES_SECONDS)
+            if failure.lasting or not pauses:
+                raise InputError(
+                    f"{url} cannot be downloaded: {failure}. Check the network and run this again, which resumes; "
+                    f"or name a mirror in {MIRROR_VARIABLE}."
+                ) from failure
+            _pause(pauses.pop(0), progress)
+    partial.replace(path)
+
+
+def _continue(url: str, partial: Path, file: CatalogFile, progress: Progress) -> None:
+    """Add to a partial file until it is whole. Network faults become `_TransferFailed`; the disk's stay `OSError`."""
+    start = _size(partial) if _size(partial) < file.size_bytes else 0
+    request = urllib.request.Request(url, headers={"Range": f"bytes={start}-"} if start else {})
+    try:
+        response = urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS)
+    except urllib.error.HTTPError as error:
+        error.close()
+        if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            partial.unlink(missing_ok=True)
+        raise _TransferFailed(error, lasting=error.code < 500 and error.code not in _PASSING_STATUSES) from error
+    except (OSError, http.client.HTTPException, ValueError) as error:
+        raise _TransferFailed(getattr(error, "reason", error)) from error
+    resumed = start > 0 and response.status == http.HTTPStatus.PARTIAL_CONTENT
+    with response, partial.open("ab" if resumed else "wb") as output:
+        while output.tell() < file.size_bytes:
+            try:
+                chunk = response.read1(min(_CHUNK_BYTES, file.size_bytes - output.tell()))
+            except (OSError, http.client.HTTPException) as error:
+                raise _TransferFailed(error) from error
+            if not chunk:
+                raise _TransferFailed(f"it ended after {output.tell()} of {file.size_bytes} bytes")
+            output.write(chunk)
+            progress.update(output.tell() / file.size_bytes)
+    if not _is_whole(partial, file):
+        partial.unlink()
+        raise _TransferFailed("its SHA-256 is not the one that the catalog lists")
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _pause(seconds: float, progress: Progress) -> None:
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        progress.check()
+        time.sleep(0.05)
+
+
+def _write_table_and_credit(entry: CatalogEntry, folder: Path) -> None:
+    labels = entry.labels
+    if entry.label_information is not None:
+        rows = csv.DictReader((folder / entry.label_information).read_text("utf-8").splitlines())
+        labels = tuple(
+            Label(int(row["Label Number"]), " ".join(row["Label Name"].split()), tissue=_TISSUES.get(row["Class"]))
+            for row in rows
+        )
+    if not (folder / TABLE_NAME).exists():
+        write_label_table(LabelTable(labels), folder / TABLE_NAME)
+    if not (folder / CREDIT_NAME).exists():
+        with atomic_path(folder / CREDIT_NAME) as temporary:
+            temporary.write_text(entry.terms + "\n", "utf-8")

@@ -1,0 +1,214 @@
+"""A folder of labelled scans."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from MultiAtlasSegLib.atlases.cache import key_hash
+from MultiAtlasSegLib.atlases.catalog import library_folder
+from MultiAtlasSegLib.atlases.layout import IMAGES, TABLE_NAME, AtlasFiles, find_table, require_atlases
+from MultiAtlasSegLib.atlases.naming import Naming, name_labels
+from MultiAtlasSegLib.atlases.stored import StoredAtlas
+from MultiAtlasSegLib.core.atlas import Atlas
+from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
+from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.labels import CODE_TYPE, Label, LabelTable
+from MultiAtlasSegLib.core.progress import Event, Progress
+from MultiAtlasSegLib.io.label_tables import read_label_table
+from MultiAtlasSegLib.kernels.backend import Backend
+
+_MOST_DECODING_THREADS = 4  # each holds a few copies of an uncropped scan
+
+
+@dataclass(frozen=True, eq=False)
+class AtlasSummary:
+    """An atlas in figures. The arrays are indexed by code; positions are in the atlas's world, and NaN where absent.
+
+    `boxes_mm[code]` is the lowest and the highest corner of a box around that label's voxel centres.
+    """
+
+    grid: Grid
+    volumes_mm3: np.ndarray
+    centres_mm: np.ndarray
+    boxes_mm: np.ndarray
+
+    @property
+    def spacing_mm(self) -> np.ndarray:
+        return self.grid.spacing_mm
+
+
+@dataclass(frozen=True)
+class _Coding:
+    """A library's table, and for each atlas the code of each rank."""
+
+    naming: Naming
+    codes: dict[str, np.ndarray]
+
+
+class AtlasLibrary:
+    """The atlases in a folder, or in a downloaded library of the catalog, such as `AtlasLibrary("miccai2012")`.
+
+    Opening only pairs the files. They are read and checked when first needed, and kept decoded in the user's cache.
+    The object stands for the files as they were then: after changing them, open the library again.
+    """
+
+    def __init__(self, path_or_name: str | os.PathLike[str]) -> None:
+        self.folder = library_folder(path_or_name if isinstance(path_or_name, str) else Path(path_or_name)).absolute()
+        self._atlases = {name: StoredAtlas(files) for name, files in require_atlases(self.folder).items()}
+        self.ids = tuple(self._atlases)
+        self.table_file = find_table(self.folder)
+        self._table_events: list[Event] = []
+        listening = Progress(self._table_events.append)
+        self._known = read_label_table(self.table_file, progress=listening) if self.table_file else LabelTable(())
+        self._shared: dict[str, _Coding] = {}  # one for this library and all its subsets
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"<AtlasLibrary of {len(self)} atlases in {self.folder}>"
+
+    def subset(self, *, only: Iterable[str] = (), exclude: Iterable[str] = ()) -> AtlasLibrary:
+        """Return the library of some of these atlases. It has the same table, so codes mean the same in both."""
+        wanted, unwanted = ({names} if isinstance(names, str) else set(map(str, names)) for names in (only, exclude))
+        for name in sorted(wanted | unwanted):
+            if name not in self._atlases or (name in wanted and name not in self.ids):
+                raise self._unknown(name)
+        subset = copy.copy(self)
+        subset.ids = tuple(name for name in self.ids if (not wanted or name in wanted) and name not in unwanted)
+        if not subset.ids:
+            raise SettingsError(f"no atlas of {self.folder} is left. Exclude fewer.")
+        return subset
+
+    def prepare(self, backend: Backend | None = None, progress: Progress | None = None) -> None:
+        """Check and cache every atlas, and report what is doubtful about those in use."""
+        progress = progress or Progress()
+        coding = self._coding(backend, progress)
+        for event in self._table_events:
+            (progress.warn if event.kind == "warning" else progress.note)(event.text)
+        for name in self.ids:
+            atlas = self._stored(name)
+            atlas.require_unchanged()
+            for warning in atlas.facts(progress).warnings_about(atlas.files):
+                progress.warn(warning)
+        if self.table_file is not None and coding.naming.added:
+            names = ", ".join(f"'{label.name}' (now {label.id})" for label in coding.naming.added)
+            progress.warn(f"{self.table_file} lacks some segments, which count as structures of their own: {names}.")
+        progress.update(1)
+
+    @property
+    def table(self) -> LabelTable:
+        """The labels that occur in some atlas of the folder."""
+        return self._coding().naming.table
+
+    def load(self, atlas_id: str, progress: Progress | None = None) -> Atlas:
+        """Return an atlas on canonical axes, without wide zero padding, with raw intensities and labels as codes."""
+        atlas, progress = self._stored(atlas_id), progress or Progress()
+        return atlas.load(self._codes(atlas_id, progress), self._initial_codes(atlas, progress), progress)
+
+    def summary(self, atlas_id: str) -> AtlasSummary:
+        facts, codes = self._stored(atlas_id).facts(Progress()), self._codes(atlas_id)
+        count = self.table.code_count
+        voxels = np.bincount(codes, facts.voxel_counts, minlength=count)
+        sums, boxes = np.zeros((count, 3)), np.full((count, 2, 3), np.nan)
+        np.add.at(sums, codes, facts.centres_mm * facts.voxel_counts[:, None])
+        np.fmin.at(boxes[:, 0], codes, facts.boxes_mm[:, 0])
+        np.fmax.at(boxes[:, 1], codes, facts.boxes_mm[:, 1])
+        centres = sums / np.where(voxels > 0, voxels, np.nan)[:, None]
+        return AtlasSummary(facts.grid, voxels * facts.grid.voxel_volume_mm3, centres, boxes)
+
+    def encode_initial(self, ids: np.ndarray) -> np.ndarray:
+        """Turn another tool's label ids into codes, through `initial_index`; with no such column, ids are the library's.
+
+        An id that several labels claim goes to the first of them.
+        """
+        claims = {other: self.table.code(label.id) for label in self.table.labels[::-1] for other in label.initial_ids}
+        if not claims:
+            return self.table.encode(ids)
+        others = LabelTable(Label(other, "") for other in claims)
+        return np.asarray(np.array([0, *(claims[other.id] for other in others)], CODE_TYPE)[others.encode(ids)])
+
+    def atlas_hash(self, atlas_id: str) -> str:
+        """A hash of all that `load` returns for an atlas: its files' content, and the codes of its labels."""
+        atlas = self._stored(atlas_id)
+        return key_hash([atlas.hashes, self._codes(atlas_id).tolist(), self._initial_codes(atlas, Progress()).tolist()])
+
+    @property
+    def content_hash(self) -> str:
+        """A hash of the atlases in use and of the table, colours aside. It does not depend on where the folder is."""
+        table = [(label.id, label.name, label.tissue, label.initial_ids) for label in self.table]
+        return key_hash([table, {name: self.atlas_hash(name) for name in self.ids}])
+
+    def image_hash(self, atlas_id: str) -> str:
+        """The `content_hash` of an atlas's image file, by which a scan that is in the library is recognised."""
+        return self._stored(atlas_id).hashes[IMAGES]
+
+    def atlas_files(self, atlas_id: str) -> AtlasFiles:
+        return self._stored(atlas_id).files
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the library is made of, those of excluded atlases too: none may be overwritten."""
+        paths = [path for atlas in self._atlases.values() for path in atlas.files.paths]
+        return (*paths, *([self.table_file] if self.table_file else []))
+
+    @property
+    def has_second_channel(self) -> bool:
+        """Whether every atlas in use has one."""
+        return all(self.atlas_files(name).second_channel is not None for name in self.ids)
+
+    @property
+    def has_initial_labels(self) -> bool:
+        """Whether every atlas in use has them."""
+        return all(self.atlas_files(name).initial_labels is not None for name in self.ids)
+
+    def _stored(self, atlas_id: str) -> StoredAtlas:
+        if atlas_id not in self.ids:
+            raise self._unknown(atlas_id)
+        return self._atlases[atlas_id]
+
+    def _unknown(self, atlas_id: str) -> SettingsError:
+        return SettingsError(f"{self.folder} has no atlas '{atlas_id}' in use. {nearest_names(atlas_id, self.ids)}")
+
+    def _codes(self, atlas_id: str, progress: Progress | None = None) -> np.ndarray:
+        codes = self._coding(progress=progress and progress.part(0, 0)).codes
+        if atlas_id not in codes:  # it was left out of the table because it is broken: say how
+            self._atlases[atlas_id].facts(Progress())
+            raise InputError(f"atlas '{atlas_id}' changed while {self.folder} was in use. Open the library again.")
+        return codes[atlas_id]
+
+    def _initial_codes(self, atlas: StoredAtlas, progress: Progress) -> np.ndarray:
+        return self.encode_initial(np.array([0, *atlas.facts(progress).initial_values]))
+
+    def _coding(self, backend: Backend | None = None, progress: Progress | None = None) -> _Coding:
+        if "coding" not in self._shared:
+            self._shared.setdefault("coding", self._read_coding(backend or Backend(), progress or Progress()))
+        return self._shared["coding"]
+
+    def _read_coding(self, backend: Backend, progress: Progress) -> _Coding:
+        readable: set[str] = set()
+
+        def read(name: str) -> None:
+            # Excluding a broken atlas is the way to run without it.
+            with contextlib.nullcontext() if name in self.ids else contextlib.suppress(InputError):
+                self._atlases[name].facts(progress)
+                readable.add(name)
+
+        Backend(backend.name, min(backend.threads, _MOST_DECODING_THREADS)).map(read, list(self._atlases), progress)
+        contents = {name: atlas.content(progress) for name, atlas in self._atlases.items() if name in readable}
+        naming = name_labels(list(contents.values()), self._known)
+        unnamed = [content.path for content in contents.values() if not content.segments]
+        if naming.added and unnamed and self.table_file is None:
+            raise InputError(
+                f"{unnamed[0]} numbers its structures, while other atlases name theirs ('{naming.added[0].name}'), so "
+                f"they cannot be matched. Write {self.folder / TABLE_NAME} with the columns index and name."
+            )
+        codes = (naming.table.encode(np.array([0, *ids])) for ids in naming.ids)
+        return _Coding(naming, dict(zip(contents, codes, strict=True)))
