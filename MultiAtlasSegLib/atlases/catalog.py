@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import os
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -99,10 +100,10 @@ def downloads_folder() -> Path:
     return cache_folder() / "libraries"
 
 
-def library_folder(path_or_name: str | Path) -> Path:
+def library_folder(path_or_name: str | os.PathLike[str]) -> Path:
     """Return the folder that a user means: their own, where one has that name, and else the catalog's."""
     path = Path(path_or_name)
-    entry = CATALOG.get(str(path_or_name))
+    entry = CATALOG.get(os.fspath(path_or_name))
     if entry is None or (path.is_dir() and ((path / "images").is_dir() or not entry.installed)):
         if not path.exists():
             names = ", ".join(CATALOG)

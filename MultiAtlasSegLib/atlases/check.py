@@ -28,8 +28,9 @@ _FEWEST_FOR_MEDIAN = 3
 _SIDE_TOLERANCE_MM = 1.0
 _VOLUME_FACTOR, _SMALLEST_COMPARED_VOXELS = 5.0, 200
 _EDGE_OFFSET_VOXELS, _EDGE_SAMPLES = 2, 100_000
-_LEAST_EDGE_GAIN, _LEAST_SHARE_OF_USUAL_GAIN = 0.03, 0.4
-_FOREGROUND_LEVEL, _FOREGROUND_FACTOR = 0.2, 1.5
+_LEAST_EDGE_GAIN = 0.03
+_POOR_FIT_MADS, _POOR_FIT_SHARES = 6.0, (0.25, 0.5)
+_FOREGROUND_LEVEL, _FOREGROUND_FACTOR, _MOST_COMPARED_FOREGROUND = 0.2, 1.5, 5.0
 _MOST_NAMES = 8
 
 
@@ -166,10 +167,12 @@ def _duplicates(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
 
 
 def _poor_fits(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
-    # The upper quartile, since one mix-up of two label files spoils two atlases.
-    usual = np.quantile([measure.edge_gain for measure in measures.values()], 0.75)
+    gains = np.array([measure.edge_gain for measure in measures.values()])
+    outlying = np.median(gains) - _POOR_FIT_MADS * np.median(np.abs(gains - np.median(gains)))
+    # The spread says little in a small library, so the bar is held between two shares of a good atlas's gain.
+    bar = max(_LEAST_EDGE_GAIN, np.clip(outlying, *np.multiply(_POOR_FIT_SHARES, np.quantile(gains, 0.75))))
     for name, measure in measures.items():
-        if measure.edge_gain < max(_LEAST_EDGE_GAIN, _LEAST_SHARE_OF_USUAL_GAIN * usual):
+        if measure.edge_gain < bar:
             yield Finding(
                 "warning",
                 (name,),
@@ -182,7 +185,7 @@ def _unlike_extents(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
     if len(measures) < _FEWEST_FOR_MEDIAN:
         return
     usual = np.median([measure.foreground_per_label for measure in measures.values()])
-    if usual > 1 + _FOREGROUND_FACTOR:  # a few structures in a large image say nothing of what else it shows
+    if usual > _MOST_COMPARED_FOREGROUND:  # a few structures in a large image say nothing of what else it shows
         return
     for name, measure in measures.items():
         if not 1 / _FOREGROUND_FACTOR < measure.foreground_per_label / usual < _FOREGROUND_FACTOR:

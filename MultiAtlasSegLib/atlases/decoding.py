@@ -22,6 +22,7 @@ from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
 from MultiAtlasSegLib.io.label_maps import read_label_map, read_named_label_map
 from MultiAtlasSegLib.io.limits import MAX_LABELS
+from MultiAtlasSegLib.io.placement import placed_like
 from MultiAtlasSegLib.io.scans import read_scan
 
 VOXEL_ARRAYS = ("image", "second_channel", "labels", "initial_labels")
@@ -64,7 +65,7 @@ class AtlasFacts:
         )
 
     def warnings_about(self, files: AtlasFiles) -> list[str]:
-        """Return the warnings with these files' names, which need not be those that the content was first seen under."""
+        """Return the warnings with these files' names: the same content may have been cached under others."""
         warnings = list(self.warnings)
         for role, path in files.by_folder.items():
             warnings = [text.replace(_placeholder(role), str(path)) for text in warnings]
@@ -75,11 +76,13 @@ def decode_atlas(files: AtlasFiles, progress: Progress) -> Arrays:
     """Return the `VOXEL_ARRAYS` that the atlas has, and the arrays of its `AtlasFacts`."""
     events: list[Event] = []
     progress = progress.silent().also(events.append)
-    image = read_scan(files.image, progress=progress).canonical()
+    as_stored = read_scan(files.image, progress=progress)
+    image, stored_grid = as_stored.canonical(), as_stored.grid
+    del as_stored
     progress.check()
     labels, segments = _read_labels(files, image, progress)
     image_flatness = _flatness(image.voxels)
-    labels, values = _ranked(labels.canonical(), files.labels)
+    labels, values = _ranked(placed_like(labels, stored_grid).canonical(), files.labels)
     if len(values) >= _FEWEST_INTENSITIES and _flatness(labels.voxels) < _TEXTURED:
         raise _not_labels(files, image_flatness)
     labels = _placed(labels, files.labels, image, files.image, progress)
@@ -88,11 +91,12 @@ def decode_atlas(files: AtlasFiles, progress: Progress) -> Arrays:
     volumes: dict[str, Volume] = {"image": image, "labels": labels}
     initial_values = np.zeros(0, np.int64)
     if files.initial_labels is not None:
-        initial = read_label_map(files.initial_labels, progress=progress).canonical()
+        initial = placed_like(read_label_map(files.initial_labels, progress=progress), stored_grid).canonical()
         initial, initial_values = _ranked(initial, files.initial_labels)
         volumes["initial_labels"] = _placed(initial, files.initial_labels, image, files.image, progress)
     if files.second_channel is not None:
-        volumes["second_channel"] = _second_channel(files.second_channel, labels, files.image, progress)
+        channel = placed_like(read_scan(files.second_channel, progress=progress), stored_grid).canonical()
+        volumes["second_channel"] = _placed_channel(channel, files.second_channel, labels, files.image)
 
     box = _content_box(image, labels)
     volumes = {name: volume.cropped(box) for name, volume in volumes.items()}
@@ -190,8 +194,7 @@ def _placed(labels: LabelMap, path: Path, image: Scan, image_path: Path, progres
     return LabelMap(_resampled(labels, image.grid, order=0), image.grid)
 
 
-def _second_channel(path: Path, labels: LabelMap, image_path: Path, progress: Progress) -> Scan:
-    channel = read_scan(path, progress=progress).canonical()
+def _placed_channel(channel: Scan, path: Path, labels: LabelMap, image_path: Path) -> Scan:
     _, values = _sample(channel, _labelled_points(labels))
     if np.count_nonzero(values) < _LEAST_OVERLAP * len(values):
         raise InputError(f"{path} does not overlap {image_path}. Register it to that image, and save it again.")

@@ -14,7 +14,7 @@ import numpy as np
 from MultiAtlasSegLib.atlases.cache import key_hash
 from MultiAtlasSegLib.atlases.catalog import library_folder
 from MultiAtlasSegLib.atlases.layout import IMAGES, TABLE_NAME, AtlasFiles, find_table, require_atlases
-from MultiAtlasSegLib.atlases.naming import Naming, name_labels
+from MultiAtlasSegLib.atlases.naming import Naming, name_labels, require_matchable
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
@@ -60,7 +60,7 @@ class AtlasLibrary:
     """
 
     def __init__(self, path_or_name: str | os.PathLike[str]) -> None:
-        self.folder = library_folder(path_or_name if isinstance(path_or_name, str) else Path(path_or_name)).absolute()
+        self.folder = library_folder(path_or_name).absolute()
         self._atlases = {name: StoredAtlas(files) for name, files in require_atlases(self.folder).items()}
         self.ids = tuple(self._atlases)
         self.table_file = find_table(self.folder)
@@ -125,9 +125,9 @@ class AtlasLibrary:
         return AtlasSummary(facts.grid, voxels * facts.grid.voxel_volume_mm3, centres, boxes)
 
     def encode_initial(self, ids: np.ndarray) -> np.ndarray:
-        """Turn another tool's label ids into codes, through `initial_index`; with no such column, ids are the library's.
+        """Turn another tool's label ids into codes, through the table's `initial_index`.
 
-        An id that several labels claim goes to the first of them.
+        An id that several labels claim goes to the first. Without that column, the ids are the library's own.
         """
         claims = {other: self.table.code(label.id) for label in self.table.labels[::-1] for other in label.initial_ids}
         if not claims:
@@ -204,11 +204,7 @@ class AtlasLibrary:
         Backend(backend.name, min(backend.threads, _MOST_DECODING_THREADS)).map(read, list(self._atlases), progress)
         contents = {name: atlas.content(progress) for name, atlas in self._atlases.items() if name in readable}
         naming = name_labels(list(contents.values()), self._known)
-        unnamed = [content.path for content in contents.values() if not content.segments]
-        if naming.added and unnamed and self.table_file is None:
-            raise InputError(
-                f"{unnamed[0]} numbers its structures, while other atlases name theirs ('{naming.added[0].name}'), so "
-                f"they cannot be matched. Write {self.folder / TABLE_NAME} with the columns index and name."
-            )
+        if self.table_file is None:
+            require_matchable(contents.values(), naming, self.folder / TABLE_NAME)
         codes = (naming.table.encode(np.array([0, *ids])) for ids in naming.ids)
         return _Coding(naming, dict(zip(contents, codes, strict=True)))

@@ -63,6 +63,16 @@ def name_labels(contents: Sequence[LabelContent], known: Iterable[Label]) -> Nam
     return Naming(LabelTable(labels[label_id] for label_id in used), ids, added)
 
 
+def require_matchable(contents: Iterable[LabelContent], naming: Naming, table_path: Path) -> None:
+    """Refuse a library without a table in which some files have names alone, and others numbers alone."""
+    numbered = [content.path for content in contents if not content.segments]
+    if naming.added and numbered:
+        raise InputError(
+            f"{numbered[0]} numbers its structures, while another atlas names them ('{naming.added[0].name}'), so "
+            f"they cannot be matched. Write {table_path} with the columns index and name."
+        )
+
+
 def _new_labels(segments: Sequence[Label], taken: set[int]) -> tuple[Label, ...]:
     """A new name keeps its value where every file agrees on it and it is free. The rest count on from the largest."""
     by_name: dict[str, list[Label]] = defaultdict(list)
