@@ -22,7 +22,7 @@ def padding_value(voxels: np.ndarray) -> float | None:
     return float(value) if counts.max() >= 2 and np.mean(voxels[::2, ::2, ::2] == value) >= _LEAST_PADDING else None
 
 
-def content_box(voxels: np.ndarray, *, margin: int) -> Box:
+def content_box(voxels: np.ndarray, *, margin: int | np.ndarray) -> Box:
     """Return the box around the non-zero voxels, with a margin that may reach beyond the array.
 
     A side at which the content is cut off gets no margin: what lies beyond it is unknown, not empty.

@@ -1,0 +1,63 @@
+"""The options that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from MultiAtlasSegLib.core.errors import SettingsError
+from MultiAtlasSegLib.core.progress import Progress
+
+if TYPE_CHECKING:
+    from MultiAtlasSegLib.pipeline.settings import Settings
+
+
+def add_run_arguments(parser: argparse.ArgumentParser, *, several_recipes: bool = False) -> None:
+    """Add what says how to label. With `several_recipes`, `args.recipe` is a list, or None."""
+    group = parser.add_argument_group("method")
+    group.add_argument(
+        "--recipe",
+        metavar="NAME",
+        action="append" if several_recipes else "store",
+        help="a named set of settings; `multiatlasseg recipes` lists them" + ("; may repeat" * several_recipes),
+    )
+    group.add_argument("--settings", metavar="FILE.toml", help="a settings file, applied over the recipe")
+    group.add_argument(
+        "--set", metavar="KEY=VALUE", action="append", default=[], help="one setting, applied last; may repeat"
+    )
+    for flag, metavar, meaning in (
+        ("--structures", "NAME_OR_ID", "label only these, in a box around them, which is quicker"),
+        ("--only", "ID", "use only these atlases"),
+        ("--exclude", "ID", "leave these atlases out, also of all that is derived or learned"),
+    ):
+        group.add_argument(flag, metavar=metavar, nargs="+", action="extend", default=[], help=meaning)
+    add_compute_arguments(parser)
+
+
+def add_compute_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("computing")
+    group.add_argument("--threads", metavar="N", type=int, help="default: every core; never changes a label")
+    group.add_argument(
+        "--backend",
+        choices=("auto", "numba", "numpy"),
+        default="auto",
+        help="the kernels; auto takes the compiled ones where numba is installed",
+    )
+    group.add_argument("--quiet", action="store_true", help="show warnings and errors alone")
+
+
+def settings_from(args: argparse.Namespace, recipe: str | None = None, progress: Progress | None = None) -> Settings:
+    """Return the recipe, changed by `--settings` and then by `--set`. `recipe` stands in for `--recipe`."""
+    from MultiAtlasSegLib.pipeline.settings import Settings
+
+    recipe = recipe or args.recipe
+    if args.settings:
+        settings = Settings.load(args.settings, recipe=recipe, progress=progress)
+    else:
+        settings = Settings.recipe(recipe or "default")
+    for assignment in args.set:
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise SettingsError(f"--set takes KEY=VALUE, such as fusion.method=majority; received '{assignment}'.")
+        settings = settings.with_values({key: value})
+    return settings

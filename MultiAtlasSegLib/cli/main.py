@@ -1,0 +1,50 @@
+"""The `multiatlasseg` command."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import importlib.util
+import os
+from collections.abc import Sequence
+
+from MultiAtlasSegLib.cli.terminal import run_in_terminal
+from MultiAtlasSegLib.cli.worker import run_as_worker
+from MultiAtlasSegLib.version import __version__
+
+_COMMANDS = ("demo", "segment", "batch", "validate", "compare", "atlases", "recipes")
+_EPILOG = """\
+start with:
+  multiatlasseg demo
+  multiatlasseg segment scan.nii.gz --atlases my_atlases -o out
+
+exit codes:
+  0 done   2 input refused, nothing written   3 written, but the quality check failed   130 cancelled
+"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="multiatlasseg",
+        description="Label an MRI scan from your own labelled scans (atlases).",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"{__package__}.{name}"):
+            importlib.import_module(f"{__package__}.{name}").add_parser(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    args = build_parser().parse_args(argv)
+    # The product runs its own threads. Idle BLAS threads would spin beside them, whatever --threads says.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    if args.worker:
+        return run_as_worker(lambda progress: args.run(args, progress))
+    return run_in_terminal(lambda progress: args.run(args, progress), quiet=getattr(args, "quiet", False))

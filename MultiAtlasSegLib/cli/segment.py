@@ -1,0 +1,62 @@
+"""`multiatlasseg segment`."""
+
+from __future__ import annotations
+
+import argparse
+
+from MultiAtlasSegLib.cli.arguments import add_run_arguments, settings_from
+from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
+from MultiAtlasSegLib.core.progress import Progress
+
+
+def add_parser(commands: argparse._SubParsersAction) -> None:
+    parser = commands.add_parser(
+        "segment",
+        help="label one scan",
+        description="Label one scan from a library of atlases. Writes labels, confidence, volumes and a report.",
+        epilog="example: multiatlasseg segment scan.nii.gz --atlases my_atlases -o out",
+    )
+    parser.add_argument("scan", metavar="SCAN", help="a NIfTI, NRRD, MetaImage or MGH file, or a DICOM folder")
+    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, or a name in the catalog")
+    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the outputs")
+    parser.add_argument("--series", metavar="SERIES", help="which series of a DICOM folder to read")
+    parser.add_argument("--second-channel", metavar="SCAN", help="another contrast, such as T2, aligned with SCAN")
+    parser.add_argument("--mask", metavar="FILE", help="a brain mask, used in place of skull stripping")
+    parser.add_argument("--initial-labels", metavar="FILE", help="another tool's labels of SCAN, for confidence-lddmm")
+    add_run_arguments(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace, progress: Progress) -> int:
+    settings = settings_from(args, progress=progress)
+
+    from MultiAtlasSegLib.atlases.library import AtlasLibrary
+    from MultiAtlasSegLib.io.atomic import check_output_folder
+    from MultiAtlasSegLib.pipeline.result import OUTPUT_NAMES
+    from MultiAtlasSegLib.pipeline.segment import segment
+
+    library = AtlasLibrary(args.atlases)
+    given = [path for path in (args.scan, args.second_channel, args.mask, args.initial_labels, args.settings) if path]
+    check_output_folder(args.output, names=OUTPUT_NAMES, inputs=[*given, *library.files])
+    result = segment(
+        args.scan,
+        library,
+        settings=settings,
+        structures=args.structures,
+        only=args.only,
+        exclude=args.exclude,
+        second_channel=args.second_channel,
+        mask=args.mask,
+        initial_labels=args.initial_labels,
+        series=args.series,
+        threads=args.threads,
+        backend=args.backend,
+        progress=progress.part(0, 0.95),
+    )
+    result.write(args.output, progress=progress.part(0.95, 1, "Writing"))
+    for finding in result.findings:
+        progress.warn(f"quality check failed: {finding.message}" if finding.severity == "fail" else finding.message)
+    if not args.quiet:
+        found = sum(structure.voxels > 0 for structure in result.structures)
+        print(f"Labelled {found} structures. Quality: {result.status}. The outputs are in {args.output}")
+    return QUALITY_FAILED if result.status == "fail" else DONE

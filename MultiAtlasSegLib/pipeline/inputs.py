@@ -1,0 +1,85 @@
+"""Reading a run's inputs, and bringing them to the scan's grid."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.images import LabelMap, Scan, Volume
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.formats import companion_files, is_image_file
+from MultiAtlasSegLib.io.hashes import content_hash
+from MultiAtlasSegLib.io.label_maps import read_label_map
+from MultiAtlasSegLib.io.placement import placed_like
+from MultiAtlasSegLib.io.scans import read_scan, repaired_intensities
+from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.pipeline.measure import Image, on_grid
+
+StrPath = str | os.PathLike[str]
+
+
+@dataclass
+class InputReader:
+    """Reads files or takes values, and keeps each input's name and hash by its role."""
+
+    backend: Backend
+    progress: Progress
+    records: dict[str, dict[str, str]] = field(default_factory=dict)
+    files: list[Path] = field(default_factory=list)
+
+    def scan(self, role: str, given: StrPath | Scan, *, series: str | None = None) -> Scan:
+        if isinstance(given, Scan):
+            scan = given.with_voxels(repaired_intensities(given.voxels, source=f"the {role}"))
+        else:
+            scan = read_scan(given, series=series, progress=self.progress)
+        self._record(role, given)
+        return scan
+
+    def second_channel(self, given: StrPath | Scan, grid: Grid) -> Scan:
+        second = on_grid(self.scan("second_channel", given), grid, self.backend)
+        return self._overlapping(second, "second_channel")
+
+    def mask(self, given: StrPath | LabelMap, grid: Grid) -> LabelMap:
+        mask = self._label_map("mask", given, grid)
+        return self._overlapping(on_grid(mask.with_voxels(mask.voxels != 0), grid, self.backend), "mask")
+
+    def initial_labels(self, given: StrPath | LabelMap, grid: Grid, library: AtlasLibrary) -> LabelMap:
+        labels = self._label_map("initial_labels", given, grid)
+        codes = labels.with_voxels(library.encode_initial(labels.voxels))
+        if not codes.voxels.any():
+            raise InputError(
+                f"{self.records['initial_labels']['name']} has no label that the library knows. "
+                "Give its ids in the column initial_index of the library's labels.tsv."
+            )
+        return self._overlapping(on_grid(codes, grid, self.backend), "initial_labels")
+
+    def _label_map(self, role: str, given: StrPath | LabelMap, grid: Grid) -> LabelMap:
+        labels = given if isinstance(given, LabelMap) else read_label_map(given, progress=self.progress)
+        self._record(role, given)
+        return placed_like(labels, grid)
+
+    def _overlapping(self, image: Image, role: str) -> Image:
+        if not image.voxels.any():
+            raise InputError(
+                f"{self.records[role]['name']}, the {role.replace('_', ' ')}, is empty or does not overlap the scan. "
+                "Align it with the scan, or export it again with the scan as the reference volume."
+            )
+        return image
+
+    def _record(self, role: str, given: StrPath | Volume) -> None:
+        if isinstance(given, Volume):
+            digest = hashlib.sha256(given.grid.index2world.tobytes() + np.ascontiguousarray(given.voxels).tobytes())
+            self.records[role] = {"name": "an image in memory", "sha256": digest.hexdigest()}
+            return
+        path = Path(given)
+        self.files += [path, *companion_files(path)]
+        # A DICOM file or folder is often named after the patient.
+        name = path.name if is_image_file(path) else "a DICOM series"
+        self.records[role] = {"name": name, "sha256": content_hash(path)}

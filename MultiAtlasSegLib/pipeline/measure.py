@@ -1,0 +1,74 @@
+"""From the working grid back to the input's, and each structure's figures there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.images import LabelMap, Scan
+from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.pipeline.job import Job
+from MultiAtlasSegLib.registration.warping import warp_labels, warp_scan
+
+Image = TypeVar("Image", bound=Scan | LabelMap)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """One row of volumes.csv. `confidence` is the mean over its voxels; the library's range is over its atlases."""
+
+    label: int
+    name: str
+    voxels: int
+    volume_mm3: float
+    confidence: float
+    library_min_mm3: float
+    library_max_mm3: float
+    flag: Literal["ok", "warn", "fail"] = "ok"
+    expected_dice: float | None = None
+
+
+def on_grid(image: Image, grid: Grid, backend: Backend, *, outside: float = 0) -> Image:
+    """Bring an image to the very `grid` object, by world position. Voxels that coincide are copied exactly."""
+    voxels = np.full(grid.shape, outside, image.voxels.dtype)
+    extent = image.grid.cropped((slice(-1, image.grid.shape[0] + 1), *(slice(-1, n + 1) for n in image.grid.shape[1:])))
+    box = grid.box_around(extent.corners)
+    if box is not None:
+        part = grid.cropped(box)
+        to_image = image.grid.world2index @ part.index2world
+        if np.abs(to_image - np.round(to_image)).max() < 1e-4:
+            part = Grid(part.shape, image.grid.index2world @ np.round(to_image))
+        if isinstance(image, LabelMap):
+            voxels[box] = warp_labels(image, part, backend=backend).voxels
+        else:
+            voxels[box] += warp_scan(Scan(image.voxels - np.float32(outside), image.grid), part, backend=backend).voxels
+    return type(image)(voxels, grid)  # type: ignore[return-value]
+
+
+def measure_structures(codes: LabelMap, confidence: Scan, job: Job) -> list[Structure]:
+    """Return the figures of every structure that was asked for and that some atlas in use has, found or not."""
+    table = job.library.table
+    labelled = codes.voxels != 0
+    found = codes.voxels[labelled]
+    counts = np.bincount(found, minlength=table.code_count)
+    sums = np.bincount(found, confidence.voxels[labelled], minlength=table.code_count)
+    volumes = np.array([job.library.summary(name).volumes_mm3 for name in job.library.ids])
+    structures = []
+    for code in sorted(job.structures) or range(1, table.code_count):
+        label, known = table.by_code(code), volumes[:, code][volumes[:, code] > 0]
+        if known.size or counts[code] or job.structures:
+            structures.append(
+                Structure(
+                    label=label.id,
+                    name=label.name,
+                    voxels=int(counts[code]),
+                    volume_mm3=float(counts[code] * codes.grid.voxel_volume_mm3),
+                    confidence=float(sums[code] / max(counts[code], 1)),
+                    library_min_mm3=float(known.min()) if known.size else 0.0,
+                    library_max_mm3=float(known.max()) if known.size else 0.0,
+                )
+            )
+    return structures

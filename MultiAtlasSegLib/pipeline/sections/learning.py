@@ -1,0 +1,10 @@
+"""The settings of the learned correction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CorrectionSettings:
+    pass

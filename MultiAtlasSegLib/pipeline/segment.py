@@ -1,0 +1,154 @@
+"""Segmenting one scan."""
+
+from __future__ import annotations
+
+import platform
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.core.images import LabelMap, Scan
+from MultiAtlasSegLib.core.labels import LabelTable
+from MultiAtlasSegLib.core.progress import Event, Progress
+from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.pipeline.inputs import InputReader, StrPath
+from MultiAtlasSegLib.pipeline.job import Finding, RunLog, Subject
+from MultiAtlasSegLib.pipeline.labelling import Labelling, label_subject, make_job
+from MultiAtlasSegLib.pipeline.measure import Structure, measure_structures, on_grid
+from MultiAtlasSegLib.pipeline.quality import check_quality
+from MultiAtlasSegLib.pipeline.result import FORMAT_VERSION, Result
+from MultiAtlasSegLib.pipeline.settings import Settings
+from MultiAtlasSegLib.pipeline.stages.prepare import measure_tissues
+from MultiAtlasSegLib.pipeline.stages.saved_atlases import log_registrations
+from MultiAtlasSegLib.version import __version__
+
+
+def segment(
+    scan: StrPath | Scan,
+    atlases: StrPath | AtlasLibrary,
+    *,
+    settings: Settings | str = "default",
+    structures: Iterable[str | int] = (),
+    only: Iterable[str] = (),
+    exclude: Iterable[str] = (),
+    second_channel: StrPath | Scan | None = None,
+    mask: StrPath | LabelMap | None = None,
+    initial_labels: StrPath | LabelMap | None = None,
+    series: str | None = None,
+    threads: int | None = None,
+    backend: str = "auto",
+    progress: Progress | None = None,
+) -> Result:
+    """Label a scan from a library of atlases. Nothing is written: call `write` on the result, and check its `status`.
+
+    `settings` may be a recipe's name. `structures` are names or ids, and limit the work to a box around them.
+    `only` and `exclude` name atlases. `series` picks one series of a DICOM folder. `threads` never changes a label.
+    Raises `InputError` for an input that is refused, and `Cancelled` after `progress.cancel()`.
+    """
+    messages: list[Event] = []
+    progress = (progress or Progress()).also(lambda event: None if event.kind == "progress" else messages.append(event))
+    settings = Settings.recipe(settings) if isinstance(settings, str) else settings
+    library = atlases if isinstance(atlases, AtlasLibrary) else AtlasLibrary(atlases)
+    library = library.subset(only=only, exclude=exclude)
+    compute = Backend.choose(backend, threads)
+    log = RunLog()
+
+    with log.timing("read"):
+        reader = InputReader(compute, progress.part(0, 0.01, "Reading the scan"))
+        image = reader.scan("scan", scan, series=series)
+        grid = image.grid
+        library.prepare(compute, progress.part(0.01, 0.04, "Reading the atlases"))
+        job = replace(make_job(library, settings, compute, structure_codes(structures, library.table)), log=log)
+        subject = Subject(
+            image,
+            second_channel=None if second_channel is None else reader.second_channel(second_channel, grid),
+            mask=None if mask is None else reader.mask(mask, grid),
+            initial_labels=None if initial_labels is None else reader.initial_labels(initial_labels, grid, library),
+        )
+    for name in library.ids:
+        if library.image_hash(name) == reader.records["scan"]["sha256"]:
+            progress.warn(f"the scan is the library's atlas {name}. For a fair test of accuracy, exclude that atlas.")
+
+    labelling = label_subject(subject, job, progress.part(0.04, 0.97))
+
+    with log.timing("measure"):
+        step, job, working = progress.part(0.97, 1, "Measuring"), labelling.job, labelling.subject.scan.grid
+        codes = on_grid(LabelMap(labelling.codes, working), grid, compute)
+        confidence = on_grid(Scan(labelling.fused.confidence, working), grid, compute, outside=1)
+        confidence.voxels.clip(0, 1, out=confidence.voxels)
+        images = {name: on_grid(extra, grid, compute) for name, extra in log.images.items()}
+        measure_tissues(codes, images, job)
+        log_registrations(image, labelling.atlases, job)
+        rows, findings = check_quality(image, codes, labelling, measure_structures(codes, confidence, job), step)
+        findings = sorted([*log.findings, *findings], key=lambda finding: finding.severity != "fail")
+    step.update(1)
+
+    inputs = {**reader.records, "library": {"name": library.folder.name, "sha256": library.content_hash}}
+    return Result(
+        scan=image,
+        labels=LabelMap(library.table.decode(codes.voxels), grid),
+        confidence=confidence,
+        table=LabelTable(library.table.by_id(row.label) for row in rows),
+        structures=tuple(rows),
+        findings=tuple(findings),
+        images=images,
+        record=_record(inputs, settings, labelling, rows, findings, messages),
+        _files=log.files,
+        _inputs=(*reader.files, *library.files),
+    )
+
+
+def structure_codes(structures: Iterable[str | int], table: LabelTable) -> tuple[int, ...]:
+    """Return the codes of structures given by name or id."""
+    wanted = [structures] if isinstance(structures, str | int) else structures
+    return tuple(sorted({table.code(table.find(structure).id) for structure in wanted}))
+
+
+def _record(
+    inputs: dict[str, dict[str, str]],
+    settings: Settings,
+    labelling: Labelling,
+    structures: Sequence[Structure],
+    findings: Sequence[Finding],
+    messages: Sequence[Event],
+) -> dict[str, Any]:
+    job = labelling.job
+    return {
+        "format_version": FORMAT_VERSION,
+        "versions": _versions(job.backend),
+        "inputs": inputs,
+        "recipe": settings.recipe_name,
+        "backend": job.backend.name,
+        "threads": job.backend.threads,
+        "settings": settings.by_section(),
+        "methods": job.log.methods,
+        "atlases": [
+            {"id": a.id, "mirrored": a.mirrored, "weight": a.weight, "similarity": round(a.similarity, 4)}
+            for a in labelling.atlases
+        ],
+        "structures": [asdict(structure) for structure in structures],
+        "stage_seconds": {stage: round(seconds, 3) for stage, seconds in job.log.stage_seconds.items()},
+        "notes": [event.text for event in messages if event.kind == "note"],
+        "warnings": [event.text for event in messages if event.kind == "warning"],
+        "quality": {
+            "status": findings[0].severity if findings else "ok",
+            "findings": [asdict(finding) for finding in findings],
+        },
+        "details": job.log.details,
+    }
+
+
+def _versions(backend: Backend) -> dict[str, str]:
+    import scipy
+    import SimpleITK as sitk
+
+    used = ["numpy", "numba"] if backend.name == "numba" else ["numpy"]
+    return {
+        "multiatlasseg": __version__,
+        "python": platform.python_version(),
+        "scipy": scipy.__version__,
+        "SimpleITK": sitk.Version.VersionString(),
+        **{name: sys.modules[name].__version__ for name in used},
+    }

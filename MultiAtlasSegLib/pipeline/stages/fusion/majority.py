@@ -1,0 +1,14 @@
+"""One vote an atlas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.fusion.votes import vote
+from MultiAtlasSegLib.pipeline.job import Job, Subject
+
+
+def fuse(subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: Progress) -> Fused:
+    return vote(subject.scan, atlases, backend=job.backend, progress=progress)

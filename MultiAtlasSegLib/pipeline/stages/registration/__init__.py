@@ -1,0 +1,1 @@
+"""One module per `registration.method`, named as the method, with `registrar(subject, job, progress) -> Registrar`."""
