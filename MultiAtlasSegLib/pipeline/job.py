@@ -75,7 +75,8 @@ class Job:
     """How a subject is to be labelled. A stage that changes this returns a changed copy, which shares the log.
 
     `load_atlas` gives an atlas ready to register: cropped, with intensities from 0 to 1. A stage that alters the
-    atlases wraps it. `structures` are codes; none means all. `reuse` may wrap the registrar, to keep its results.
+    atlases wraps it, and adds to `atlas_key` all that the change depends on, since caches are keyed by that.
+    `structures` are codes; none means all. `reuse` may wrap the registrar, to keep its results.
     """
 
     library: AtlasLibrary
@@ -83,5 +84,6 @@ class Job:
     backend: Backend
     load_atlas: Callable[[str], Atlas]
     structures: tuple[int, ...] = ()
+    atlas_key: tuple[str, ...] = ()
     reuse: Callable[[Registrar, Subject, Job], Registrar] | None = None
     log: RunLog = field(default_factory=RunLog)
