@@ -98,8 +98,8 @@ def write_phantom(
     for number in (progress or Progress()).each(range(atlas_count + 1)):
         subject = phantom_subject(seed + number, spacing_mm=spacing_mm)
         name = f"{number:02d}.nii.gz"
-        write_volume(subject.scan, images / name if number else files.scan)
         write_volume(subject.labels, labels / name if number else files.truth)
+        write_volume(subject.scan, images / name if number else files.scan)
     write_label_table(PHANTOM_TABLE, files.library / TABLE_NAME)
     return files
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from pathlib import Path
 
 from MultiAtlasSegLib.cli.arguments import add_compute_arguments
+from MultiAtlasSegLib.cli.exits import DONE
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 
@@ -69,7 +69,7 @@ def run_list(args: argparse.Namespace, progress: Progress) -> int:
         )
         print(f"{entry.terms}\n{state}\n".replace("\n", "\n  ").rstrip(" "))
     print(f"Cache: {cache_folder()}")
-    return 0
+    return DONE
 
 
 def run_get(args: argparse.Namespace, progress: Progress) -> int:
@@ -82,7 +82,7 @@ def run_get(args: argparse.Namespace, progress: Progress) -> int:
         raise InputError(f"{entry.name} was not downloaded: its licence was not accepted. Answer y, or pass --yes.")
     folder = download_library(entry, args.output, mirror=args.mirror, progress=progress)
     print(f"The library is in {folder}. Use it with: --atlases {args.output or entry.name}")
-    return 0
+    return DONE
 
 
 def run_create(args: argparse.Namespace, progress: Progress) -> int:
@@ -90,7 +90,7 @@ def run_create(args: argparse.Namespace, progress: Progress) -> int:
 
     folder = create_library(args.library, table=args.table, progress=progress)
     print(f"Made {folder}. Fill it with: multiatlasseg atlases add {folder} IMAGE LABELS")
-    return 0
+    return DONE
 
 
 def run_add(args: argparse.Namespace, progress: Progress) -> int:
@@ -111,14 +111,14 @@ def run_add(args: argparse.Namespace, progress: Progress) -> int:
         print("New structures: " + ", ".join(f"{label.name} ({label.id})" for label in added.new_labels))
     if added.replaced:
         print(f"The earlier atlas is kept in {added.replaced}.")
-    return 0
+    return DONE
 
 
 def run_remove(args: argparse.Namespace, progress: Progress) -> int:
     from MultiAtlasSegLib.atlases.editing import remove_atlas
 
     print(f"Removed atlas {args.id}. Its files are kept in {remove_atlas(args.library, args.id, progress=progress)}.")
-    return 0
+    return DONE
 
 
 def run_check(args: argparse.Namespace, progress: Progress) -> int:
@@ -133,9 +133,12 @@ def run_check(args: argparse.Namespace, progress: Progress) -> int:
     print(f"Usable atlases: {len(check.ids)}. Structures: {len(check.table)}. Warnings: {warnings}.", flush=True)
     if errors:
         raise InputError("\n".join(errors))
-    return 0
+    return DONE
 
 
 def _agrees() -> bool:
-    print("Accept these terms and download? [y/N] ", end="", flush=True)
-    return sys.stdin is not None and sys.stdin.readline().strip().lower() in ("y", "yes")
+    try:
+        return input("Accept these terms and download? [y/N] ").strip().lower() in ("y", "yes")
+    except (EOFError, OSError, RuntimeError):  # nobody is there to ask
+        print()
+        return False
