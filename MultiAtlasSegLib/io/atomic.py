@@ -113,7 +113,8 @@ def check_output_folder(folder: StrPath, *, names: Iterable[str], inputs: Iterab
     try:
         with lock_if_free(existing / f"{stem}.lock"):
             try:
-                (probe / folder.absolute().relative_to(existing.absolute()).name).mkdir(parents=True)
+                missing = folder.absolute().relative_to(existing.absolute()).parts
+                probe.joinpath(*(part for part in missing if part != "..")).mkdir(parents=True)
                 (probe / stem).write_bytes(b"\0")
             finally:
                 _remove(probe)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +16,9 @@ from MultiAtlasSegLib.io import stored
 from MultiAtlasSegLib.io.dicom_files import dicom_files
 from MultiAtlasSegLib.io.dicom_slices import Slice, read_slices
 from MultiAtlasSegLib.io.dicom_stacks import choose_stack, sort_into_stacks
+from MultiAtlasSegLib.io.files import check_input_file
+from MultiAtlasSegLib.io.placement import LPS_TO_RAS
 
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _SAME_PLACE_MM = 1e-3
 _OFF_LATTICE = 0.2  # of the distance between slices; positions rounded to 0.1 mm stay below it
 
@@ -31,7 +33,7 @@ def read_dicom(path: Path, *, series: str | None, progress: Progress) -> stored.
             raise stored.not_scalar(path, "RGB")
         shape = stored.checked_shape(path, (*first.size, len(stack.slices)))
         ordered, index2lps = _lattice(path, stack.slices)
-        grid = stored.checked_grid(path, shape, _LPS_TO_RAS @ index2lps)
+        grid = stored.checked_grid(path, shape, LPS_TO_RAS @ index2lps)
         _check_ends(path, ordered, slices, unreadable)
         voxels = _load(ordered, progress)
     skipped = [
@@ -58,7 +60,7 @@ def _scan_headers(path: Path, progress: Progress) -> tuple[list[Slice], list[Pat
 
 
 def _lattice(path: Path, slices: Sequence[Slice]) -> tuple[list[Slice], np.ndarray]:
-    """Return the slices in order, and their matrix. The third axis follows the positions, so a tilted gantry is kept."""
+    """Return the slices in order, and their matrix. The third axis follows the positions, whatever the tilt."""
     across, down = np.reshape(slices[0].orientation, (2, 3))
     normal = np.cross(across, down)
     if abs(np.linalg.norm(normal) - 1) > 0.1:
@@ -88,16 +90,24 @@ def _lattice(path: Path, slices: Sequence[Slice]) -> tuple[list[Slice], np.ndarr
 
 
 def _check_ends(path: Path, ordered: list[Slice], everything: list[Slice], unreadable: list[Path]) -> None:
-    """A slice lost at either end leaves no gap in space, but where slices are interleaved it does in their numbers."""
+    """A slice lost at either end leaves no gap in space. It may leave one in the slices' numbers, or a broken file."""
     numbers = {one.instance[1] for one in everything if one.series == ordered[0].series and one.instance[1] is not None}
     if len(numbers) == len(ordered) > 2 and max(numbers) - min(numbers) == len(numbers):
         missing = next(number for number in range(min(numbers), max(numbers)) if number not in numbers)
         raise InputError(f"{path} has a slice missing: it lacks number {missing}. Export the whole series again.")
     folders = {one.file.parent for one in ordered}
+    names = {_without_digits(one.file.name) for one in ordered}
+    for file in (file for folder in folders for file in folder.iterdir() if _without_digits(file.name) in names):
+        if not file.is_dir():
+            check_input_file(file)  # a slice whose copying or fetching never began
     alone = all(one.series == ordered[0].series for one in everything if one.file.parent in folders)
     for file in unreadable:
         if alone and file.parent in folders:
             raise stored.damaged(file, "its DICOM header cannot be read, so the series may have a slice missing")
+
+
+def _without_digits(name: str) -> str:
+    return re.sub("[0-9]+", "0", name)
 
 
 def _load(ordered: Sequence[Slice], progress: Progress) -> np.ndarray:

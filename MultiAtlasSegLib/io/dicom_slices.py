@@ -48,7 +48,7 @@ class Slice:
 
 
 def read_slices(file: Path) -> list[Slice]:
-    """Return a file's slices: none for a report, an index or a screenshot. Raises what pydicom does if it is damaged."""
+    """Return a file's slices: none for a report, an index or a screenshot. A damaged file raises any error."""
     header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
     if "Rows" not in header:
         kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")

@@ -5,11 +5,13 @@ from __future__ import annotations
 import errno
 import os
 import stat
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from MultiAtlasSegLib.core.errors import InputError, OutputError
+from MultiAtlasSegLib.core.progress import Progress
 
 _DISK_FULL = (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC))
 
@@ -39,6 +41,14 @@ def writing(path: Path) -> Iterator[None]:
             f"{path} cannot be written: {error.strerror or error}. "
             "Check its permissions, close any program that has it open, or choose another place."
         ) from None
+
+
+def warn(progress: Progress | None, text: str) -> None:
+    """Warn through `progress`, or through Python's warnings where the caller gave none."""
+    if progress is None:
+        warnings.warn(text, stacklevel=3)
+    else:
+        progress.warn(text)
 
 
 def check_input_file(path: Path) -> None:

@@ -52,12 +52,12 @@ def pair_file(path: Path, suffix: str) -> Path | None:
 
 
 def companion_files(path: StrPath) -> list[Path]:
-    """Return the other files that an image needs: a header's data files, or the header of an .img."""
+    """Return the other files that an image needs: a header's data files, the header of an .img, SPM's .mat."""
     path = Path(path)
     suffix = image_suffix(path)
     if suffix.startswith((".hdr", ".img")):
         other = pair_file(path, ".img" if suffix.startswith(".hdr") else ".hdr")
-        return [other] if other else []
+        return [file for file in (other, pair_file(path, ".mat")) if file]
     if suffix.endswith((".nhdr", ".mhd")):
         return _detached_data_files(path)
     return []

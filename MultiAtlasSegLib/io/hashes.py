@@ -20,9 +20,10 @@ def content_hash(path: StrPath) -> str:
     if path.is_dir() or is_dicom_file(path):
         hashes = sorted(_file_hash(file) for file in dicom_files(path))
     else:
-        hashes = [_file_hash(file) for file in (path, *companion_files(path))]
-        if image_suffix(path).startswith(".img"):
-            hashes.reverse()
+        files = [path, *companion_files(path)]
+        hashes = [
+            _file_hash(file) for file in sorted(files, key=lambda file: not image_suffix(file).startswith(".img"))
+        ]
     return hashes[0] if len(hashes) == 1 else hashlib.sha256("".join(hashes).encode()).hexdigest()
 
 

@@ -27,7 +27,7 @@ def read_label_map(path: StrPath, *, progress: Progress | None = None) -> LabelM
 def read_named_label_map(path: StrPath, *, progress: Progress | None = None) -> tuple[LabelMap, LabelTable | None]:
     """Read a label map, with the names and colours of its ids if it is a Slicer segmentation.
 
-    A segment's id is its label value; one that an earlier layer has used is replaced by a free one.
+    A segment's id is the one that this library tagged it with, else its label value. A repeated id gets a free one.
     """
     path = Path(path)
     image = read_stored_image(path, progress=progress)

@@ -53,9 +53,13 @@ _TISSUE_NAMES = {CSF: "csf", GREY: "grey", WHITE: "white"}
 _MISSING = ("", "n/a", "na", "nan", "none", "null", "-", "#n/a")
 _RGB = r"(?P<red>\d+)\s+(?P<green>\d+)\s+(?P<blue>\d+)"
 _ITK_SNAP = re.compile(rf'(?P<index>\d+) {_RGB} [\d.]+ \d \d "(?P<name>.*)"')
-_COLOR_TABLE = re.compile(rf"(?P<index>\d+) (?P<name>.+?) {_RGB}(?: \d+){{0,2}}(?: ?#.*)?")
-_COLOR_TABLE_WITH_ALPHA = re.compile(rf"(?P<index>\d+) (?P<name>.+?) {_RGB} \d+(?: ?#.*)?")
+# With opacity and tissue type, with opacity, or with neither. Names typed by hand may have spaces.
+_COLOR_TABLES = tuple(
+    re.compile(rf"(?P<index>\d+) (?P<name>{name}) {_RGB}(?: \d+){{{more}}}(?: ?#.*)?")
+    for name, more in ((r"\S+", "2"), (".+?", "1"), (".+?", "0"))
+)
 _NAMES_ALONE = re.compile(r"(?P<index>\d+) (?P<name>.+)")
+_MOST_TITLE_ROWS = 100
 _LONGEST_LINE = 2_000
 
 
@@ -64,7 +68,9 @@ def read_label_table(path: StrPath, *, progress: Progress | None = None) -> Labe
     path = Path(path)
     text = read_text(path, progress=progress)
     rows = split_rows(path, text)
-    records = _with_header(path, rows) or _without_header(path, rows, text)
+    records = (
+        _with_header(path, rows) or _with_header(path, _aligned_rows(path, text)) or _without_header(path, rows, text)
+    )
     labels: dict[int, Label] = {}
     for line, cells in records:
         try:
@@ -100,9 +106,7 @@ def write_label_table(table: LabelTable, path: StrPath) -> None:
 
 
 def _with_header(path: Path, rows: list[Row]) -> list[Record]:
-    for position, header in enumerate(rows):
-        if any(cell.isdecimal() for cell in header.cells[:1]):
-            break
+    for position, header in enumerate(rows[:_MOST_TITLE_ROWS]):
         columns = _columns(header)
         if "index" not in columns or "name" not in columns:
             continue
@@ -113,6 +117,18 @@ def _with_header(path: Path, rows: list[Row]) -> list[Record]:
             _check_row(path, row, len(header.cells))
         return [(row.line, {key: row.cells[at] for key, at in columns.items() if at < len(row.cells)}) for row in body]
     return []
+
+
+def _aligned_rows(path: Path, text: str) -> list[Row]:
+    """A TSV whose tabs an editor has turned into spaces: wide gaps part its cells, or else each is a word."""
+    lines = [(number, line.rstrip()) for number, line in enumerate(table_lines(path, text), start=1) if line.strip()]
+    lines = [(number, line) for number, line in lines if not line.startswith("#")]
+    width = len(lines[0][1].split()) if lines else 0
+    rows = []
+    for number, line in lines:
+        cells = re.split(r"\s{2,}|\t", line.strip())
+        rows.append(Row(number, cells if len(cells) == width else line.split(maxsplit=1 if width == 2 else -1)))
+    return rows
 
 
 def _columns(header: Row) -> dict[str, int]:
@@ -151,7 +167,11 @@ def _without_header(path: Path, rows: list[Row], text: str) -> list[Record]:
         return []
     if overlong := [number for number, line in lines if len(line) > _LONGEST_LINE]:
         raise InputError(f"{path}, line {overlong[0]}: it is too long for a label. Check that this is the right file.")
-    for patterns in ([_ITK_SNAP], [_COLOR_TABLE_WITH_ALPHA, _COLOR_TABLE]):
+    for pattern in (_ITK_SNAP, *_COLOR_TABLES):
+        matches = [pattern.fullmatch(line) for _, line in lines]
+        if all(matches):
+            return _matched(path, lines, matches)
+    for patterns in ([_ITK_SNAP], _COLOR_TABLES[1:]):
         matches = [next(filter(None, (pattern.fullmatch(line) for pattern in patterns)), None) for _, line in lines]
         if 2 * sum(map(bool, matches)) > len(lines):
             return _matched(path, lines, matches)

@@ -3,7 +3,7 @@
 MAX_VOXELS = 1024**3
 MAX_AXIS_VOXELS = 32_767  # what a NIfTI-1 output can describe
 MAX_LABELS = 20_000
-MAX_LABEL_ID = 2**32 - 1
+MAX_LABEL_ID = 2**31 - 1  # what a Slicer segment can have
 MAX_ATLASES = 2_000
 MAX_SEGMENTATION_LAYERS = 1_000
 MAX_DICOM_FILES = 20_000

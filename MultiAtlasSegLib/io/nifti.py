@@ -13,11 +13,13 @@ from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.io import nifti_header, stored
 from MultiAtlasSegLib.io.files import check_input_file
 from MultiAtlasSegLib.io.formats import image_suffix, pair_file
-from MultiAtlasSegLib.io.placement import MILLIMETRE, MM_PER_UNIT, FileGrid, Forms
+from MultiAtlasSegLib.io.nifti_placement import analyze_grid, nifti_grid
+from MultiAtlasSegLib.io.placement import FileGrid, Forms
 
 ByteOrder = Literal["<", ">"]
 
-_AGREEMENT_VOXELS = 0.5  # forms whose corners lie closer than this differ by rounding or a slight shear
+_FORM_CODES = range(1, 6)
+_SPACE_UNIT_BITS = 7
 
 
 def read_nifti(path: Path) -> stored.StoredImage:
@@ -30,10 +32,12 @@ def read_nifti(path: Path) -> stored.StoredImage:
     dtype = _voxel_type(path, int(header["datatype"])).newbyteorder(order)
     shape = stored.checked_shape(path, header["dim"][1 : 1 + header["dim"][0]])
     if header["magic"] in (b"n+1", b"ni1", b"n+2", b"ni2"):
-        grid, warnings = _nifti_grid(header_path, header, shape)
+        grid, warnings = nifti_grid(
+            header_path, _forms(header), shape, itk_reads=header.itemsize == nifti_header.NIFTI1.itemsize
+        )
     else:
         spm_origin = np.frombuffer(content, order + "i2", 3, nifti_header.SPM_ORIGIN_OFFSET)
-        grid, warnings = _analyze_grid(header_path, header, shape, spm_origin)
+        grid, warnings = analyze_grid(header_path, header["pixdim"][1:4].tolist(), spm_origin, shape)
     if not 0 <= header["vox_offset"] < 2**40:
         raise stored.damaged(header_path, f"its header puts the voxels at byte {header['vox_offset']}")
     offset = max(int(header["vox_offset"]), header.dtype.itemsize + 4 if data_path == header_path else 0)
@@ -51,9 +55,10 @@ def nifti_header_bytes(grid: Grid, dtype: np.dtype) -> bytes:
     header["dim"] = (3, *grid.shape, 1, 1, 1, 1)
     header["datatype"] = next(code for code, name in nifti_header.VOXEL_TYPES.items() if name == dtype.str[1:])
     header["bitpix"], header["scl_slope"] = 8 * dtype.itemsize, 1
-    header["pixdim"], header["xyzt_units"] = (*forms.pixdim, 1, 1, 1, 1), forms.unit
-    header["qform_code"], header["quatern"] = forms.qform_code, forms.quaternion
-    header["sform_code"], header["srow"] = forms.sform_code, forms.sform
+    with np.errstate(all="ignore"):  # a form that is not in use may hold anything
+        header["pixdim"], header["xyzt_units"] = (*forms.pixdim, 1, 1, 1, 1), forms.unit
+        header["qform_code"], header["quatern"] = forms.qform_code, forms.quaternion
+        header["sform_code"], header["srow"] = forms.sform_code, forms.sform
     return bytes(content)
 
 
@@ -98,64 +103,9 @@ def _scaled(voxels: np.ndarray, slope: float, intercept: float) -> np.ndarray:
     return scaled
 
 
-def _nifti_grid(path: Path, header: np.void, shape: tuple[int, int, int]) -> tuple[Grid, list[str]]:
-    """The sform if it is set, else the qform, else a guess."""
-    forms = Forms(
-        tuple(header["pixdim"][:4].tolist()),
-        int(header["qform_code"]),
-        tuple(header["quatern"].tolist()),
-        int(header["sform_code"]),
-        tuple(header["srow"].tolist()),
-        int(header["xyzt_units"]) & 7,
+def _forms(header: np.void) -> Forms:
+    qform_code, sform_code = (
+        int(header[key]) if header[key] in _FORM_CODES else 0 for key in ("qform_code", "sform_code")
     )
-    coded = {"sform": (forms.sform_code, forms.sform_matrix()), "qform": (forms.qform_code, forms.qform_matrix())}
-    matrices = {name: matrix for name, (code, matrix) in coded.items() if code > 0}
-    usable = [matrix for matrix in matrices.values() if stored.is_usable(matrix)]
-    warnings = []
-    if not matrices:
-        usable = [_radiological(forms.pixdim[1:], (np.array(shape) - 1) / 2)]
-        warnings.append(stored.sides_are_a_guess(path, "has no orientation in its header (neither qform nor sform)"))
-    elif not usable:
-        raise stored.damaged(path, f"its {' and '.join(matrices)} give no valid voxel size and orientation")
-    elif "sform" in matrices and usable[0] is not matrices["sform"]:
-        warnings.append(f"{path} has an invalid sform, so its qform was used. Check its orientation.")
-    scale = np.diag([*[MM_PER_UNIT.get(forms.unit, 1.0)] * 3, 1.0])
-    grid, *others = (stored.checked_grid(path, shape, scale @ matrix) for matrix in usable)
-    if others and not grid.matches(others[0], tolerance_mm=_AGREEMENT_VOXELS * grid.spacing_mm.min()):
-        warnings.append(_disagreement(path, grid, others[0]))
-    plain = np.allclose(np.abs(forms.pixdim[1:]), grid.spacing_mm, rtol=1e-3) and scale[0, 0] == 1
-    return FileGrid(grid, forms, None if plain and not warnings else _as_itk_places(path)), warnings
-
-
-def _disagreement(path: Path, sform: Grid, qform: Grid) -> str:
-    if np.linalg.det(sform.index2world) * np.linalg.det(qform.index2world) < 0:
-        how = "one is the mirror image of the other, so check left and right"
-    else:
-        how = f"they place it up to {np.linalg.norm(sform.corners - qform.corners, axis=1).max():.1f} mm apart"
-    return f"{path} has a qform and an sform that disagree: {how}. The sform was used."
-
-
-def _analyze_grid(
-    path: Path, header: np.void, shape: tuple[int, int, int], spm_origin: np.ndarray
-) -> tuple[Grid, list[str]]:
-    sizes = np.array(shape)
-    has_origin = spm_origin.any() and (-sizes < spm_origin).all() and (spm_origin < 2 * sizes).all()
-    matrix = _radiological(header["pixdim"][1:4].tolist(), spm_origin - 1.0 if has_origin else (sizes - 1) / 2)
-    grid = stored.checked_grid(path, shape, matrix)
-    in_itk = _as_itk_places(path)
-    warning = stored.sides_are_a_guess(path, "is an Analyze image, which has no reliable orientation")
-    return FileGrid(grid, Forms.of(matrix, qform=in_itk, unit=MILLIMETRE), in_itk), [warning]
-
-
-def _radiological(spacing: tuple[float, ...], origin_index: np.ndarray) -> np.ndarray:
-    """Analyze's convention, and the guess of SPM, FSL and nibabel: the axes run to the left, front and top."""
-    matrix = np.diag([*(np.abs(spacing) * (-1, 1, 1)), 1.0])
-    with np.errstate(invalid="ignore"):
-        matrix[:3, 3] = -matrix.diagonal()[:3] * origin_index
-    return matrix
-
-
-def _as_itk_places(path: Path) -> np.ndarray | None:
-    from MultiAtlasSegLib.io.itk_formats import itk_placement
-
-    return itk_placement(path, "NiftiImageIO")
+    pixdim, quaternion, sform = (tuple(header[key].tolist()) for key in ("pixdim", "quatern", "srow"))
+    return Forms(pixdim[:4], qform_code, quaternion, sform_code, sform, int(header["xyzt_units"]) & _SPACE_UNIT_BITS)

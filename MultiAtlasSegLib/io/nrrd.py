@@ -19,7 +19,7 @@ from MultiAtlasSegLib.io import limits, stored
 from MultiAtlasSegLib.io.files import reading
 from MultiAtlasSegLib.io.formats import companion_files
 from MultiAtlasSegLib.io.payload import read_payload
-from MultiAtlasSegLib.io.placement import METRE, MICRON, MM_PER_UNIT, FileGrid, Forms
+from MultiAtlasSegLib.io.placement import in_millimetres, viewer_matrix
 
 # The first spelling is the one written.
 _TYPES = {
@@ -58,12 +58,8 @@ class _Header:
 
 def read_nrrd(path: Path) -> stored.StoredImage:
     header = _read_header(path)
-    try:
+    with stored.parsing_header(path, "NRRD"):
         return _read_image(path, header)
-    except KeyError as error:
-        raise stored.damaged(path, f"its NRRD header has no valid value for {error}") from None
-    except (ValueError, OverflowError) as error:
-        raise stored.damaged(path, f"its NRRD header is malformed ({error!s:.80})") from None
 
 
 def read_nrrd_pairs(path: Path) -> dict[str, str]:
@@ -73,7 +69,7 @@ def read_nrrd_pairs(path: Path) -> dict[str, str]:
 
 def nrrd_header_bytes(grid: Grid, dtype: np.dtype, pairs: Mapping[str, str]) -> bytes:
     """Return all that comes before the gzipped little-endian voxels in a .nrrd file."""
-    index2lps = (grid.index2viewer if isinstance(grid, FileGrid) else grid.index2world)[:3].T * _LPS + 0.0
+    index2lps = viewer_matrix(grid)[:3].T * _LPS + 0.0
     *directions, origin = ("(" + ",".join(map(repr, column)) + ")" for column in index2lps.tolist())
     lines = [
         "NRRD0004",
@@ -176,11 +172,7 @@ def _grid(
     grid = stored.checked_grid(path, shape, matrix)
     units = re.findall(r'"([^"]*)"', fields.get("spaceunits", ""))[:3]
     scales = [_MM_PER_UNIT.get(re.sub("(ers?|res?|s)$", "", unit.lower()), 1.0) for unit in units]
-    if len(scales) < 3 or scales == [1, 1, 1]:
-        return grid, warnings
-    grid = stored.checked_grid(path, shape, np.diag([*scales, 1]) @ matrix)
-    unit = next((unit for unit in (METRE, MICRON) if scales == [MM_PER_UNIT[unit]] * 3), None)
-    return FileGrid(grid, Forms.of(matrix, unit=unit) if unit else Forms.of(grid.index2world), matrix), warnings
+    return in_millimetres(grid, scales) if len(scales) == 3 else grid, warnings
 
 
 def _voxels(path: Path, header: _Header, sizes: list[int]) -> np.ndarray:

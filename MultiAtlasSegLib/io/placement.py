@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from MultiAtlasSegLib.core.images import Volume
 
 AnyVolume = TypeVar("AnyVolume", bound=Volume)
 
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # its own inverse
 SCANNER, ALIGNED = 1, 2  # NIfTI's form codes
 METRE, MILLIMETRE, MICRON = 1, 2, 3  # NIfTI's unit codes
 MM_PER_UNIT = {METRE: 1000.0, MILLIMETRE: 1.0, MICRON: 0.001}
@@ -76,6 +78,19 @@ class FileGrid(Grid):
         super().__init__(grid.shape, grid.index2world)
         object.__setattr__(self, "forms", forms)
         object.__setattr__(self, "index2viewer", self.index2world if index2viewer is None else index2viewer)
+
+
+def in_millimetres(grid: Grid, mm_per_unit: Sequence[float]) -> Grid:
+    """Return the grid of a NRRD or MetaImage that names its units, which ITK and Slicer ignore."""
+    if all(factor == 1 for factor in mm_per_unit):
+        return grid
+    scaled = Grid(grid.shape, np.diag([*mm_per_unit, 1]) @ grid.index2world)
+    return FileGrid(scaled, Forms.of(scaled.index2world), grid.index2world)
+
+
+def viewer_matrix(grid: Grid) -> np.ndarray:
+    """Return the matrix with which Slicer shows the file that a grid came from."""
+    return grid.index2viewer if isinstance(grid, FileGrid) else grid.index2world
 
 
 def placed_like(volume: AnyVolume, reference: Grid) -> AnyVolume:

@@ -10,8 +10,10 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.io.formats import image_suffix
 from MultiAtlasSegLib.io.tables import Row, split_rows, table_lines
 
-_HEADERS = ("scan", "scans", "scanpath", "image", "images", "imagepath", "path", "paths", "filepath", "file", "files")
-_HEADERS += ("filename", "t1", "t1w", "folder", "input")
+_HEADERS = (
+    "scan", "scans", "scanpath", "image", "images", "imagepath", "t1", "t1w",
+    "path", "paths", "filepath", "file", "files", "filename", "folder", "input",
+)  # fmt: skip
 
 
 def parse_scan_list(path: Path, text: str) -> list[Path]:
@@ -25,7 +27,7 @@ def parse_scan_list(path: Path, text: str) -> list[Path]:
     first = next((index for index, row in enumerate(rows) if any(_is_scan(path, cell) for cell in row.cells)), None)
     if first is None:
         raise InputError(f"{path} lists no scan. Give one image file or DICOM folder a line, or a column named 'scan'.")
-    column, start = _named_column(rows[:first]) or (_only_column(path, rows[first:]), first)
+    column, start = _named_column(rows[:first]) or (_only_column(path, rows[first:]), _top(rows, first))
     cells = (row.cells[column] for row in rows[start:] if column < len(row.cells))
     return [_resolved(path, cell) for cell in cells if cell]
 
@@ -38,6 +40,12 @@ def _named_column(rows: list[Row]) -> tuple[int, int] | None:
             if name in names:
                 return names.index(name), index + 1
     return None
+
+
+def _top(rows: list[Row], first: int) -> int:
+    """Return where the scans begin. Above the first that exists, a row like it but for its digits is a missing one."""
+    patterns = [re.sub("[0-9]+", "0", "".join(row.cells)) for row in rows[: first + 1]]
+    return patterns.index(patterns[-1])
 
 
 def _only_column(path: Path, rows: list[Row]) -> int:

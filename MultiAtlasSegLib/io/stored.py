@@ -54,6 +54,17 @@ def not_scalar(path: Path, kind: str) -> InputError:
     )
 
 
+@contextmanager
+def parsing_header(path: Path, format_name: str) -> Iterator[None]:
+    """Refuse a text header in which a field is missing, or is not what it should be."""
+    try:
+        yield
+    except KeyError as error:
+        raise damaged(path, f"its {format_name} header lacks a field or has an unknown value: {error!s:.80}") from None
+    except (ValueError, OverflowError) as error:
+        raise damaged(path, f"its {format_name} header is malformed ({error!s:.80})") from None
+
+
 def checked_shape(path: Path, sizes: Sequence[int], *, allow_slice: bool = False) -> tuple[int, int, int]:
     """Return the three sizes of a single 3D volume within the limits, or refuse the file."""
     sizes = [int(size) for size in sizes]

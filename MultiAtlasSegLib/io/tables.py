@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import csv
-import io
 import itertools
+import numbers
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -19,7 +19,10 @@ from MultiAtlasSegLib.io.text import read_text, write_text
 
 _DELIMITERS = "\t;,|"
 _SNIFFED_ROWS = 200
-_FORMULA = re.compile(r"'*(\s*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r\n])")
+# Where a formula may start: with the cell, or after a separator at which another country's spreadsheet splits it.
+_FORMULA = r"""(?='*[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])"""
+_TO_ESCAPE = re.compile(rf"(^|[;\t\n]){_FORMULA}")
+_ESCAPED = re.compile(rf"(^|[;\t\n])'{_FORMULA}")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
@@ -31,10 +34,10 @@ class Row:
 
 def write_csv(path: StrPath, header: Sequence[str], rows: Iterable[Sequence[object]], *, delimiter: str = ",") -> None:
     """Write a UTF-8 table atomically. None is an empty cell; text that a spreadsheet would run gets a leading quote."""
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    writer.writerows([_escaped(cell) for cell in row] for row in itertools.chain([header], rows))
-    write_text(path, text.getvalue())
+    lines = ([_written(cell) for cell in row] for row in itertools.chain([header], rows))
+    quoted = re.compile(f'["\n\t;{delimiter}]')  # a spreadsheet may split at any of these
+    lines = (['"' + cell.replace('"', '""') + '"' if quoted.search(cell) else cell for cell in line] for line in lines)
+    write_text(path, "".join(delimiter.join(line) + "\n" for line in lines))
 
 
 def read_csv(path: StrPath, *, progress: Progress | None = None) -> list[dict[str, str]]:
@@ -64,7 +67,7 @@ def split_rows(path: Path, text: str, *, delimiter: str | None = None) -> list[R
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
-                rows.append(Row(line, [_unescaped(cell.strip()) for cell in cells]))
+                rows.append(Row(line, [_ESCAPED.sub(r"\1", cell).strip() for cell in cells]))
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}. Check its quotation marks.") from None
@@ -95,12 +98,8 @@ def sniff_delimiter(lines: Sequence[str]) -> str:
     return max(_DELIMITERS, key=agreeing_rows)
 
 
-def _escaped(cell: object) -> object:
-    if not isinstance(cell, str | Path):
-        return cell
-    text = str(cell).replace("\r\n", "\n").replace("\r", "\n")
-    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
-
-
-def _unescaped(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+def _written(cell: object) -> str:
+    text = "" if cell is None else str(cell).replace("\r\n", "\n").replace("\r", "\n")
+    if isinstance(cell, numbers.Number) or _NUMBER.fullmatch(text):
+        return text
+    return _TO_ESCAPE.sub(r"\1'", text)

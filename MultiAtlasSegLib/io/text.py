@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import codecs
 import re
-import warnings
 from pathlib import Path
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import atomic_path
-from MultiAtlasSegLib.io.files import check_input_file, reading
+from MultiAtlasSegLib.io.files import check_input_file, reading, warn
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.limits import MAX_TEXT_BYTES
 
@@ -22,14 +21,6 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-
-
-def warn(progress: Progress | None, text: str) -> None:
-    """Warn through `progress`, or through Python's warnings where the caller gave none."""
-    if progress is None:
-        warnings.warn(text, stacklevel=3)
-    else:
-        progress.warn(text)
 
 
 def read_text(path: StrPath, *, progress: Progress | None = None, max_bytes: int = MAX_TEXT_BYTES) -> str:

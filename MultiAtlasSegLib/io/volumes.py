@@ -8,12 +8,12 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io import formats
 from MultiAtlasSegLib.io.dicom_files import is_dicom_file
-from MultiAtlasSegLib.io.files import check_input_file, reading
+from MultiAtlasSegLib.io.files import check_input_file, reading, warn
+from MultiAtlasSegLib.io.metaimage import read_metaimage
 from MultiAtlasSegLib.io.mgh import read_mgh
 from MultiAtlasSegLib.io.nifti import read_nifti
 from MultiAtlasSegLib.io.nrrd import read_nrrd
 from MultiAtlasSegLib.io.stored import StoredImage, check_extent
-from MultiAtlasSegLib.io.text import warn
 
 
 def read_stored_image(path: Path, *, series: str | None = None, progress: Progress | None = None) -> StoredImage:
@@ -43,8 +43,6 @@ def _read_file(path: Path) -> StoredImage:
     if suffix in formats.NRRD_SUFFIXES:
         return read_nrrd(path)
     if suffix in formats.METAIMAGE_SUFFIXES:
-        from MultiAtlasSegLib.io.itk_formats import read_metaimage
-
         return read_metaimage(path)
     advice = "Unpack it first" if path.suffix.lower() in (".zip", ".tar", ".tgz", ".xz", ".7z") else "Convert it"
     raise InputError(

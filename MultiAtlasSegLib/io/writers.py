@@ -17,7 +17,7 @@ from MultiAtlasSegLib.io.nifti import nifti_header_bytes
 from MultiAtlasSegLib.io.nrrd import nrrd_header_bytes
 
 _GZIP_LEVEL = 1
-_LABEL_TYPES = ("u1", "<i2", "<i4", "<u4", "<i8")  # the first three are those that every tool reads
+_LABEL_TYPES = ("u1", "<i2", "<i4", "<i8")  # the first three hold any id, and every tool reads them
 _SLAB_SLICES = 16
 
 

@@ -1,0 +1,191 @@
+import shutil
+import tarfile
+
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.itk import itk_grid, itk_voxels
+from MultiAtlasSegLib.io.hashes import content_hash
+from MultiAtlasSegLib.io.scans import read_scan
+from support.dicom_files import PATIENT_ID, write_enhanced, write_series
+from support.grids import centred_grid
+from support.image_files import Warnings, some_voxels
+
+VOXELS, OTHER = some_voxels((7, 9, 12)), some_voxels((7, 9, 12), seed=1)
+AFFINE = centred_grid("oblique", VOXELS.shape, 2.0, centre=(30, -20, 45)).index2world @ np.diag([1, -1, 1, 1])
+SAGITTAL = AFFINE[:, [1, 2, 0, 3]]
+
+
+def assert_reads_as(path, voxels=VOXELS, affine=AFFINE, **options):
+    heard = Warnings()
+    scan = read_scan(path, progress=heard, **options)
+    np.testing.assert_array_equal(scan.voxels, voxels)
+    np.testing.assert_allclose(scan.grid.index2world, affine, atol=1e-4)
+    assert not heard.texts
+
+
+def refusal(path, **options):
+    with pytest.raises(InputError) as raised:
+        read_scan(path, **options)
+    return str(raised.value)
+
+
+@pytest.mark.parametrize(
+    "syntax", ["ExplicitVRLittleEndian", "ImplicitVRLittleEndian", "RLELossless", "DeflatedExplicitVRLittleEndian"]
+)
+def test_a_folder_or_one_of_its_files_gives_the_volume_despite_names_and_strays(tmp_path, syntax):
+    paths = write_series(tmp_path / "study" / "series", VOXELS, AFFINE, syntax=getattr(pydicom.uid, syntax))
+    for stray in ("README.txt", "Thumbs.db", ".DS_Store", "._IM0001"):
+        paths[0].with_name(stray).write_bytes(b"not DICOM" * 50)
+    shutil.copy(paths[2], paths[2].with_name("copy of a slice"))
+    for path in (tmp_path, paths[0].parent, paths[2], paths[5]):
+        assert_reads_as(path)
+
+
+def test_jpeg_lossless_slices_are_decoded(tmp_path):
+    for path in write_series(tmp_path, VOXELS, AFFINE):
+        original = pydicom.dcmread(path)
+        writer = sitk.ImageFileWriter()
+        writer.SetImageIO("GDCMImageIO")
+        writer.Execute(sitk.GetImageFromArray(original.pixel_array), str(path), True, -1)
+        packed = pydicom.dcmread(path)
+        assert packed.file_meta.TransferSyntaxUID.is_compressed
+        original.file_meta.TransferSyntaxUID, original["PixelData"] = (
+            packed.file_meta.TransferSyntaxUID,
+            packed["PixelData"],
+        )
+        original.RescaleSlope, original.RescaleIntercept = 2, 1
+        original.save_as(path)
+    assert_reads_as(tmp_path, VOXELS * 2 + 1)
+
+
+def test_files_without_a_preamble_are_read(tmp_path):
+    for path in write_series(tmp_path, VOXELS, AFFINE, syntax=pydicom.uid.ImplicitVRLittleEndian):
+        dataset = pydicom.dcmread(path)
+        dataset.preamble, dataset.file_meta = None, pydicom.dataset.FileMetaDataset()
+        pydicom.dcmwrite(path, dataset, implicit_vr=True, little_endian=True)
+    assert_reads_as(tmp_path)
+
+
+def test_slices_are_ordered_by_position_and_each_has_its_own_scaling(tmp_path):
+    write_series(
+        tmp_path,
+        VOXELS,
+        AFFINE,
+        InstanceNumber=lambda k: 1 + k * 5 % 12,
+        RescaleSlope=lambda k: k + 1,
+        RescaleIntercept=-5,
+        AcquisitionNumber=lambda k: k,
+    )
+    assert_reads_as(tmp_path, VOXELS * np.arange(1, 13) - 5)
+
+
+def test_a_tilted_gantry_gives_a_sheared_grid(tmp_path):
+    tilted = AFFINE @ (np.eye(4) + 0.3 * np.outer([0, 1, 0, 0], [0, 0, 1, 0]))
+    write_series(tmp_path, VOXELS, tilted)
+    assert_reads_as(tmp_path, affine=tilted)
+
+
+def test_an_enhanced_file_is_sorted_and_scaled(tmp_path):
+    path = write_enhanced(tmp_path / "a.dcm", {3.0: VOXELS}, AFFINE, slope=2)
+    assert_reads_as(path, VOXELS * 2)
+    assert_reads_as(tmp_path, VOXELS * 2)
+
+
+def test_the_echoes_of_an_enhanced_file_are_listed(tmp_path):
+    path = write_enhanced(tmp_path / "a.dcm", {3.0: VOXELS, 80.0: OTHER}, AFFINE)
+    line = next(line for line in refusal(path).splitlines() if "TE 80 ms" in line)
+    assert_reads_as(path, OTHER, series=line.split()[1])
+
+
+@pytest.mark.parametrize("tags", [{"number": 1, "ImageType": ["ORIGINAL", "PRIMARY", "LOCALIZER"]}, {"number": 1}, {}])
+def test_a_scout_is_passed_over(tmp_path, tags):
+    write_series(tmp_path, VOXELS, AFFINE)
+    write_series(tmp_path, OTHER[:, :, : 12 if "ImageType" in tags else 3], SAGITTAL, **tags)
+    assert_reads_as(tmp_path)
+
+
+def test_several_series_are_listed_with_the_flag_and_picked_by_number_description_or_file(tmp_path):
+    write_series(tmp_path, VOXELS, AFFINE, number=3, SeriesDescription="t1_mprage")
+    paths = write_series(tmp_path, OTHER, AFFINE, number=10, SeriesDescription="FLAIR")
+    listed = [line.split() for line in refusal(tmp_path).splitlines()[1:]]
+    assert [line[:3] for line in listed] == [["--series", "3", "t1_mprage,"], ["--series", "10", "FLAIR,"]]
+    assert_reads_as(tmp_path, series="3")
+    assert_reads_as(tmp_path, OTHER, series="flair")
+    assert_reads_as(paths[0], OTHER)
+    assert "no series '4'" in refusal(tmp_path, series="4")
+
+
+@pytest.mark.parametrize(
+    ("keyword", "first", "second"),
+    [
+        ("EchoNumbers", 1, 2),
+        ("EchoTime", 10, 90),
+        ("ImageType", ["ORIGINAL", "PRIMARY", "M"], ["ORIGINAL", "PRIMARY", "P"]),
+        ("AcquisitionNumber", 1, 2),
+    ],
+)
+def test_the_volumes_of_one_series_are_told_apart(tmp_path, keyword, first, second):
+    write_series(tmp_path, OTHER, AFFINE, InstanceNumber=lambda k: k + 13, **{keyword: second})
+    write_series(tmp_path, VOXELS, AFFINE, **{keyword: first})
+    assert "--series 3.2" in refusal(tmp_path)
+    assert_reads_as(tmp_path, series="3.1")
+    assert_reads_as(tmp_path, OTHER, series="3.2")
+
+
+def test_volumes_that_nothing_tells_apart_are_refused_as_4d(tmp_path):
+    write_series(tmp_path, VOXELS, AFFINE)
+    write_series(tmp_path, OTHER, AFFINE)
+    assert "is 4D" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize("lost", [1, 6, 10])
+def test_a_missing_slice_is_refused(tmp_path, lost):
+    write_series(tmp_path, VOXELS, AFFINE)[lost].unlink()
+    assert f"slice missing: there are 4 mm after slice {lost} of 11" in refusal(tmp_path)
+
+
+def test_a_missing_end_slice_is_refused_where_the_numbers_show_it(tmp_path):
+    write_series(tmp_path, VOXELS, AFFINE, InstanceNumber=lambda k: 1 + k // 2 + 6 * (k % 2 == 0))[0].unlink()
+    assert "slice missing: it lacks number 7" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize("index", [0, 5, 11])
+@pytest.mark.parametrize("kept_bytes", [0, 140, 500, 700, -20])
+def test_a_truncated_slice_is_refused_wherever_it_lies(tmp_path, index, kept_bytes):
+    path = write_series(tmp_path, VOXELS, AFFINE)[index]
+    path.write_bytes(path.read_bytes()[:kept_bytes])
+    assert refusal(tmp_path).startswith((f"{tmp_path} has a slice missing", f"{path} is damaged", f"{path} is empty"))
+
+
+def test_uneven_slices_and_a_single_slice_are_refused(tmp_path):
+    write_series(tmp_path / "a", VOXELS, np.eye(4), ImagePositionPatient=lambda k: [0, 0, k + max(k - 5, 0) * 0.25])
+    assert "unevenly spaced" in refusal(tmp_path / "a")
+    assert "single 2D slice" in refusal(write_series(tmp_path / "b", VOXELS[:, :, :1], AFFINE)[0])
+
+
+def test_no_message_names_the_patient(tmp_path):
+    write_series(tmp_path, VOXELS, AFFINE, number=3, SeriesDescription=f"T1 ZZYZX_quux {PATIENT_ID}")
+    write_series(tmp_path, OTHER, AFFINE, number=4)
+    assert "T1 *_* *, 7 x 9 x 12" in refusal(tmp_path)
+
+
+def test_a_series_has_one_hash_whatever_its_files_are_called(tmp_path):
+    paths = write_series(tmp_path, VOXELS, AFFINE)
+    before = content_hash(tmp_path)
+    paths[0].rename(tmp_path / "zzz.dcm")
+    (tmp_path / "notes.txt").write_text("stray")
+    assert content_hash(tmp_path) == content_hash(paths[1]) == before
+    paths[2].write_bytes(paths[2].read_bytes()[:-1] + b"\x07")
+    assert content_hash(tmp_path) != before
+
+
+@pytest.mark.real
+def test_the_real_series_is_read_as_simpleitk_reads_it(tmp_path, data):
+    with tarfile.open(data / "dicom" / "t1-series.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    expected = sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path / "dicoms")))
+    assert_reads_as(tmp_path, itk_voxels(expected), itk_grid(expected).index2world)
