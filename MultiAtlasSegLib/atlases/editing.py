@@ -7,6 +7,7 @@ import itertools
 import os
 import re
 import shutil
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -90,7 +91,7 @@ def add_atlas(
     appended to the table. DICOM is converted, so that no patient's details enter the library.
     """
     progress = progress or Progress()
-    name = bare_id(image_stem(image)) if atlas_id is None else atlas_id
+    name = unicodedata.normalize("NFC", bare_id(image_stem(image)) if atlas_id is None else atlas_id)
     if not _VALID_ID.fullmatch(name) or image_suffix(name):
         raise InputError(f"'{name}' cannot be an atlas's id: it must be a plain file name on any system. Give another.")
     second, initial = (None if path is None else Path(path) for path in (second_channel, initial_labels))
@@ -115,7 +116,8 @@ def add_atlas(
         leaving = _moves_out(earlier.files, folder, kept) if earlier and kept else []
         if table is not None:
             _save_table(table, folder)
-        _move_all(leaving + arriving, folder)
+        with _moved(leaving + arriving):
+            _require_paired(folder, name, [target for _, target in arriving])
     progress.update(1)
     return AddedAtlas(name, new_labels, kept)
 
@@ -127,7 +129,8 @@ def remove_atlas(library: StrPath, atlas_id: str, *, progress: Progress | None =
         if atlas_id not in atlases:
             raise SettingsError(f"{folder} has no atlas '{atlas_id}'. {nearest_names(atlas_id, atlases)}")
         kept = _unused_place(folder, atlas_id)
-        _move_all(_moves_out(atlases[atlas_id], folder, kept), folder)
+        with _moved(_moves_out(atlases[atlas_id], folder, kept)):
+            find_atlases(folder)  # the rest must still pair
     return kept
 
 
@@ -225,8 +228,15 @@ def _moves_out(files: AtlasFiles, folder: Path, kept: Path) -> list[Move]:
     return moves
 
 
-def _move_all(moves: Sequence[Move], folder: Path) -> None:
-    """Make every move, or none. No file is overwritten, and the files must still pair afterwards."""
+def _require_paired(folder: Path, name: str, added: Sequence[Path]) -> None:
+    strays = [path for path in find_atlases(folder)[name].paths if path not in added]
+    if strays:
+        raise InputError(f"{strays[0]} would become part of atlas '{name}'. Move it away, or give another id.")
+
+
+@contextlib.contextmanager
+def _moved(moves: Sequence[Move]) -> Iterator[None]:
+    """Make every move without overwriting anything, and undo them all if one of them, or the block, fails."""
     done: list[Move] = []
     try:
         for source, target in moves:
@@ -234,7 +244,7 @@ def _move_all(moves: Sequence[Move], folder: Path) -> None:
                 raise InputError(f"{target} is in the way. Move it away, or give another id.")
             _move(source, target)
             done.append((source, target))
-        find_atlases(folder)
+        yield
     except BaseException:
         for source, target in reversed(done):
             _move(target, source)

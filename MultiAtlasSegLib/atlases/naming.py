@@ -100,5 +100,5 @@ def _id_of(value: int, content: LabelContent, ids_by_name: Mapping[str, list[int
         return segment.id
     raise InputError(
         f"{content.path} has a segment '{segment.name}', which is the name of several labels: "
-        f"{', '.join(map(str, candidates))}. Give them different names in the library's table."
+        f"{', '.join(map(str, sorted(candidates)))}. Give them different names in the library's table."
     )
