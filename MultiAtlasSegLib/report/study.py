@@ -1,0 +1,169 @@
+"""The report of a batch: one row a scan, worst first, and each structure's volumes across the study."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from MultiAtlasSegLib.core.labels import Label, LabelTable
+from MultiAtlasSegLib.evaluation.statistics import FEWEST_FOR_OUTLIERS, OUTLIER_Z, robust_z
+from MultiAtlasSegLib.report.methods import methods_section
+from MultiAtlasSegLib.report.page import (
+    Cell,
+    Html,
+    badge,
+    counted,
+    data_uri,
+    join,
+    number,
+    page,
+    remark,
+    section,
+    sortable_table,
+    structure_name,
+    tag,
+)
+from MultiAtlasSegLib.report.plots import Strip, strip_plot
+
+STATUSES = ("error", "refused", "fail", "warn", "ok")  # worst first
+_SMALLEST_LOG_SIGMA = 0.05  # so that a volume within about a fifth of the median is never an outlier
+_MOST_LISTED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class StudyRow:
+    """One scan. `volumes_mm3` are those of the ids in `labels`. Without a result both are None: `findings` says why."""
+
+    name: str
+    status: str
+    findings: Sequence[str] = ()
+    labels: np.ndarray | None = None
+    volumes_mm3: np.ndarray | None = None
+    confidence: float | None = None
+    thumbnail: bytes | None = None
+    link: str | None = None
+    methods: Mapping[str, Any] = field(default_factory=dict)
+
+
+def study_report(
+    rows: Sequence[StudyRow], table: LabelTable, record: Mapping[str, Any] | None, *, csv: bytes | None
+) -> str:
+    """Return one self-contained page. `record` is one scan's run.json. With no `csv`, the page links to volumes.csv."""
+    volumes = np.full((len(rows), table.code_count), np.nan)
+    for index, row in enumerate(rows):
+        if row.labels is not None:
+            volumes[index, table.encode(row.labels)] = row.volumes_mm3
+    codes = 1 + np.flatnonzero(np.isfinite(volumes[:, 1:]).any(axis=0))
+    structures, volumes = [table.by_code(code) for code in codes], volumes[:, codes]
+    outliers = volume_outliers(volumes)
+    statuses = Counter(row.status for row in rows)
+    target = "volumes.csv" if csv is None else data_uri(csv, "text/csv")
+    return page(
+        f"Study of {counted(len(rows), 'scan')}",
+        f"Library {record['inputs']['library']['name']}, recipe {record['recipe']}." if record else "",
+        tag(
+            "p",
+            *(join([badge(status), f" {statuses[status]:,}\N{EM SPACE}"]) for status in STATUSES if statuses[status]),
+            tag("a", "All volumes as CSV", href=target, download="volumes.csv"),
+            id="summary",
+        ),
+        _scans(rows, structures, outliers),
+        _plots(rows, structures, volumes, outliers, record) if record else None,
+        _methods(rows, record) if record else None,
+    )
+
+
+def volume_outliers(volumes_mm3: np.ndarray) -> np.ndarray:
+    """Mark, in an array of scans by structures, the volumes far from their structure's median.
+
+    Logarithms are compared, since volumes are skewed and half is as odd as double.
+    """
+    outliers = np.zeros(volumes_mm3.shape, bool)
+    for column, volumes in enumerate(volumes_mm3.T):
+        if (volumes > 0).any():
+            logarithms = np.log(np.maximum(volumes, volumes[volumes > 0].min() / 100))
+            outliers[:, column] = np.abs(robust_z(logarithms, smallest_sigma=_SMALLEST_LOG_SIGMA)) > OUTLIER_Z
+    return outliers
+
+
+def _scans(rows: Sequence[StudyRow], structures: Sequence[Label], outliers: np.ndarray) -> Html:
+    def badness(index: int) -> tuple[int, int, float]:
+        return STATUSES.index(rows[index].status), -int(outliers[index].sum()), rows[index].confidence or 0
+
+    cells = []
+    for rank, index in enumerate(sorted(range(len(rows)), key=badness)):
+        row, unusual = rows[index], [structures[column].name for column in np.flatnonzero(outliers[index])]
+        link = quote(row.link, errors="replace") if row.link else None
+        picture = None
+        if row.thumbnail:
+            source = data_uri(row.thumbnail, "image/jpeg")
+            picture = tag("a", tag("img", src=source, alt=f"labels of {row.name}", class_="thumbnail"), href=link)
+        findings = list(row.findings[:_MOST_LISTED])
+        if len(row.findings) > _MOST_LISTED:
+            findings.append(f"{len(row.findings) - _MOST_LISTED} more in its report.")
+        if unusual:
+            more = f" and {len(unusual) - _MOST_LISTED} more" if len(unusual) > _MOST_LISTED else ""
+            findings.append(f"Outlying volumes: {', '.join(unusual[:_MOST_LISTED])}{more}.")
+        cells.append(
+            [
+                tag("a", row.name, href=link) if link else row.name,
+                Cell(badge(row.status), rank, numeric=False),
+                picture,
+                number(row.confidence, ".3f"),
+                number(None if row.volumes_mm3 is None else len(unusual), "d"),
+                join(tag("p", finding) for finding in findings),
+            ]
+        )
+    return section(
+        "scans",
+        "Scans, worst first",
+        remark("In order of status, then of outlying volumes, then of confidence. A scan's name opens its own report."),
+        sortable_table(["Scan", "Status", "", "Confidence", "Outliers", "Findings"], cells),
+    )
+
+
+def _plots(
+    rows: Sequence[StudyRow],
+    structures: Sequence[Label],
+    volumes: np.ndarray,
+    outliers: np.ndarray,
+    record: Mapping[str, Any],
+) -> Html:
+    names = [row.name for row in rows]
+    ranges = {row["label"]: (row["library_min_mm3"], row["library_max_mm3"]) for row in record["structures"]}
+    plots = [
+        strip_plot(
+            structure_name(label),
+            [Strip("", volumes[:, column], names, outliers[:, column])],
+            band=ranges.get(label.id),
+        )
+        for column, label in enumerate(structures)
+    ]
+    return section(
+        "volumes",
+        "Volumes (mm³)",
+        remark(
+            "Green is the library's range, and the box holds the middle half of the scans. A red dot is an outlier: "
+            f"point at it for its name. Its log volume is over {OUTLIER_Z} robust standard deviations from the median. "
+            f"Outliers are sought from {FEWEST_FOR_OUTLIERS} scans up."
+        ),
+        tag("div", *plots, class_="plots"),
+    )
+
+
+def _methods(rows: Sequence[StudyRow], record: Mapping[str, Any]) -> Html:
+    """Automatic choices may differ between scans, and a paper has to say so."""
+    segmented = [row for row in rows if row.volumes_mm3 is not None]
+    differences = []
+    for stage in dict.fromkeys(stage for row in segmented for stage in row.methods):
+        counts = Counter(str(row.methods.get(stage) or "none") for row in segmented)
+        if len(counts) > 1:
+            listed = ", ".join(f"{method} for {counted(count, 'scan')}" for method, count in counts.most_common())
+            differences.append(f"{stage.replace('_', ' ')}: {listed}")
+    caveat = f"The methods differed between scans ({'; '.join(differences)}). The paragraph describes the commonest."
+    return methods_section(record, caveat=caveat if differences else None)
