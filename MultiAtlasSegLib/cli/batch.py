@@ -1,0 +1,71 @@
+"""`multiatlasseg batch`."""
+
+from __future__ import annotations
+
+import argparse
+from collections import Counter
+from pathlib import Path
+
+from MultiAtlasSegLib.cli.arguments import add_run_arguments, settings_from
+from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
+from MultiAtlasSegLib.cli.spreading import add_spread_arguments, spread_from
+from MultiAtlasSegLib.core.progress import Progress
+
+_WORDS = {
+    "ok": "ok",
+    "warn": "with warnings",
+    "fail": "failed the quality check",
+    "refused": "refused",
+    "error": "ended in an error",
+}
+
+
+def add_parser(commands: argparse._SubParsersAction) -> None:
+    parser = commands.add_parser(
+        "batch",
+        help="label a whole study",
+        description="Label many scans. A bad scan does not stop the rest. Run the same command again to resume: "
+        "what is finished and unchanged is skipped.",
+        epilog="example: multiatlasseg batch scans/ --atlases my_atlases -o out --workers 2",
+    )
+    parser.add_argument(
+        "scans", metavar="SCAN_OR_FOLDER", nargs="+", help="scans, folders to search, list files, or a BIDS dataset"
+    )
+    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, or a name in the catalog")
+    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the outputs")
+    parser.add_argument("--series", metavar="SERIES", help="which series of each DICOM folder to read")
+    parser.add_argument(
+        "--bids-suffix", metavar="SUFFIX", default="T1w", help="which scans of a BIDS dataset to read (default: T1w)"
+    )
+    add_spread_arguments(parser)
+    add_run_arguments(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace, progress: Progress) -> int:
+    settings, spread = settings_from(args, progress=progress), spread_from(args)
+
+    from MultiAtlasSegLib.atlases.library import AtlasLibrary
+    from MultiAtlasSegLib.study.batch import run_batch
+
+    outcome = run_batch(
+        args.scans,
+        AtlasLibrary(args.atlases).subset(only=args.only, exclude=args.exclude),
+        args.output,
+        settings=settings,
+        structures=args.structures,
+        series=args.series,
+        bids_suffix=args.bids_suffix,
+        spread=spread,
+        threads=args.threads,
+        backend=args.backend,
+        progress=progress,
+    )
+    counts = Counter(outcome.statuses.values())
+    for name in outcome.skipped:
+        if outcome.statuses[name] == "fail":
+            progress.warn(f"{name} failed the quality check in an earlier run.")
+    if not args.quiet:
+        tally = ", ".join(f"{counts[status]} {words}" for status, words in _WORDS.items() if counts[status])
+        print(f"Scans: {tally}. The report is {Path(args.output) / 'report.html'}")
+    return DONE if counts.keys() <= {"ok", "warn"} else QUALITY_FAILED
