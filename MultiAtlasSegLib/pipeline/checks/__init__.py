@@ -1,0 +1,1 @@
+"""The parts of the quality check: what is measured, and what is concluded from it."""
