@@ -19,18 +19,18 @@ from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import bounding_box
 from MultiAtlasSegLib.core.labels import LabelTable
-from MultiAtlasSegLib.core.progress import Event, Progress
+from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.kernels.backend import Backend
 
 Severity = Literal["error", "warning", "note"]
 
 _FEWEST_FOR_MEDIAN = 3
-_SIDE_TOLERANCE_MM = 1.0
 _VOLUME_FACTOR, _SMALLEST_COMPARED_VOXELS = 5.0, 200
 _EDGE_OFFSET_VOXELS, _EDGE_SAMPLES = 2, 100_000
 _LEAST_EDGE_GAIN = 0.03
 _POOR_FIT_MADS, _POOR_FIT_SHARES = 6.0, (0.25, 0.5)
 _FOREGROUND_LEVEL, _FOREGROUND_FACTOR, _MOST_COMPARED_FOREGROUND = 0.2, 1.5, 5.0
+_DARKEST_SHARE = 0.02
 _MOST_NAMES = 8
 
 
@@ -78,16 +78,13 @@ def check_library(
     if len(findings) == len(library):
         return LibraryCheck((), LabelTable(()), tuple(findings))
     library = library.subset(exclude=[finding.atlases[0] for finding in findings])
-    events: list[Event] = []
-    library.prepare(backend, progress.silent().also(events.append))
-    findings += [Finding("warning", (), event.text) for event in events if event.kind == "warning"]
+    findings += [Finding("warning", atlases, text) for atlases, text in library.doubts()]
 
     summaries = {name: library.summary(name) for name in library.ids}
     comparing = progress.part(0.8, 1, "Comparing atlases")
     measured = backend.map(lambda name: _measure(library.load(name, progress)), library.ids, comparing)
     measures = dict(zip(library.ids, measured, strict=True))
     findings += [
-        *swapped_sides(summaries, library.table),
         *_duplicates(measures),
         *_poor_fits(measures),
         *_unlike_extents(measures),
@@ -98,23 +95,6 @@ def check_library(
     ]
     findings.sort(key=lambda finding: ("error", "warning", "note").index(finding.severity))
     return LibraryCheck(library.ids, library.table, tuple(findings))
-
-
-def swapped_sides(summaries: Mapping[str, AtlasSummary], table: LabelTable) -> Iterator[Finding]:
-    """Name the atlases in which a structure called left lies to the right of its twin."""
-    twins = table.mirror_codes()
-    left = np.array([code for code in np.flatnonzero(twins != np.arange(len(twins))) if _is_left(table, code)], int)
-    for name, summary in summaries.items():
-        rightward_mm = summary.centres_mm[twins[left], 0] - summary.centres_mm[left, 0]
-        wrong = left[rightward_mm < -_SIDE_TOLERANCE_MM]
-        if len(wrong):
-            pairs = np.count_nonzero(np.isfinite(rightward_mm))
-            yield Finding(
-                "warning",
-                (name,),
-                f"atlas {name} has left and right swapped in {len(wrong)} of {pairs} pairs of structures "
-                f"({_listed(table.by_code(code).name for code in wrong)}). Correct its labels or its orientation.",
-            )
 
 
 def edge_gain(atlas: Atlas) -> float:
@@ -136,13 +116,10 @@ def edge_gain(atlas: Atlas) -> float:
     return on_border / beside - 1 if beside else float(on_border > 0)
 
 
-def _is_left(table: LabelTable, code: int) -> bool:
-    return table.side(int(code)) == "left"
-
-
 def _measure(atlas: Atlas) -> _Measures:
     image, labelled = atlas.image.voxels, atlas.labels.voxels != 0
-    foreground = np.count_nonzero(np.abs(image) > _FOREGROUND_LEVEL * np.abs(np.median(image[labelled])))
+    darkest = np.quantile(image[::2, ::2, ::2], _DARKEST_SHARE)
+    foreground = np.count_nonzero(image > darkest + _FOREGROUND_LEVEL * (np.median(image[labelled]) - darkest))
     return _Measures(
         hashlib.sha256(image.data).hexdigest(),
         hashlib.sha256(np.ascontiguousarray(atlas.labels.voxels[bounding_box(labelled)]).data).hexdigest(),
@@ -185,7 +162,9 @@ def _unlike_extents(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
     if len(measures) < _FEWEST_FOR_MEDIAN:
         return
     usual = np.median([measure.foreground_per_label for measure in measures.values()])
-    if usual > _MOST_COMPARED_FOREGROUND:  # a few structures in a large image say nothing of what else it shows
+    if (
+        not 0 < usual <= _MOST_COMPARED_FOREGROUND
+    ):  # a few structures in a large image say nothing of what else it shows
         return
     for name, measure in measures.items():
         if not 1 / _FOREGROUND_FACTOR < measure.foreground_per_label / usual < _FOREGROUND_FACTOR:
@@ -205,7 +184,7 @@ def _odd_volumes(summaries: Mapping[str, AtlasSummary], table: LabelTable) -> It
     for name, summary in summaries.items():
         compared = (summary.volumes_mm3 > 0) & (usual >= _SMALLEST_COMPARED_VOXELS * summary.grid.voxel_volume_mm3)
         ratios = np.divide(summary.volumes_mm3, usual, out=np.ones(len(usual)), where=compared)
-        odd = [code for code in np.flatnonzero(np.abs(np.log(ratios)) > np.log(_VOLUME_FACTOR)) if code]
+        odd = [int(code) for code in np.flatnonzero(np.abs(np.log(ratios)) > np.log(_VOLUME_FACTOR)) if code]
         if odd:
             sizes = _listed(f"{table.by_code(code).name} ({ratios[code]:.2g} times)" for code in odd)
             yield Finding("note", (name,), f"atlas {name} has volumes far from the library's median: {sizes}.")

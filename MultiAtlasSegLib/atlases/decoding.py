@@ -32,9 +32,10 @@ _SAME_GRID_VOXELS = 0.05
 _SAMPLE_POINTS = 50_000
 _LEAST_OVERLAP = 0.5
 _WHOLE_OVERLAP, _WHOLE_FOREGROUND = 0.99, 0.9
-# The share of neighbouring non-zero voxels that are equal: about 0.9 in label maps, and under 0.2 in scans.
+# The share of neighbouring foreground voxels that are equal: about 0.9 in label maps, and under 0.2 in scans.
 _FLAT, _TEXTURED = 0.6, 0.3
 _FEWEST_INTENSITIES = 32
+_MODE_STRIDE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ def decode_atlas(files: AtlasFiles, progress: Progress) -> Arrays:
     """Return the `VOXEL_ARRAYS` that the atlas has, and the arrays of its `AtlasFacts`."""
     events: list[Event] = []
     progress = progress.silent().also(events.append)
-    as_stored = read_scan(files.image, progress=progress)
+    as_stored = read_scan(files.image, series=files.series, progress=progress)
     image, stored_grid = as_stored.canonical(), as_stored.grid
     del as_stored
     progress.check()
@@ -134,12 +135,19 @@ def _is_textured_scan(path: Path, progress: Progress) -> bool:
 
 
 def _flatness(voxels: np.ndarray) -> float:
-    """Return the share of neighbouring non-zero voxels that are equal: the median of the three axes."""
+    """Return the share of neighbouring foreground voxels that are equal: the median of the three axes.
+
+    The background of a normalised or padded scan is constant without being 0, so the commonest value counts as one too.
+    """
+    values, counts = np.unique(voxels[::_MODE_STRIDE, ::_MODE_STRIDE, ::_MODE_STRIDE], return_counts=True)
+    background = values[counts.argmax()] if len(values) > 2 else 0
     shares = []
     for axis in range(3):
         lines = np.moveaxis(voxels, axis, 2)[::2, ::2]
-        both = (lines[..., 1:] != 0) & (lines[..., :-1] != 0)
-        shares.append(np.count_nonzero(both & (lines[..., 1:] == lines[..., :-1])) / max(np.count_nonzero(both), 1))
+        foreground = (lines != 0) & (lines != background)
+        both = foreground[..., 1:] & foreground[..., :-1]
+        equal = (lines[..., 1:] == lines[..., :-1])[both]
+        shares.append(equal.mean() if equal.size else 0.0)
     return float(np.median(shares))
 
 

@@ -82,6 +82,7 @@ def add_atlas(
     atlas_id: str | None = None,
     second_channel: StrPath | None = None,
     initial_labels: StrPath | None = None,
+    series: str | None = None,
     replace: bool = False,
     progress: Progress | None = None,
 ) -> AddedAtlas:
@@ -95,7 +96,7 @@ def add_atlas(
     if not _VALID_ID.fullmatch(name) or image_suffix(name):
         raise InputError(f"'{name}' cannot be an atlas's id: it must be a plain file name on any system. Give another.")
     second, initial = (None if path is None else Path(path) for path in (second_channel, initial_labels))
-    new = StoredAtlas(AtlasFiles(name, Path(image), Path(labels), second, initial))
+    new = StoredAtlas(AtlasFiles(name, Path(image), Path(labels), second, initial, series))
     with _editing(library, progress) as folder:
         atlases = {files.id: StoredAtlas(files) for files in find_atlases(folder).values()}
         earlier = next((atlases.pop(key) for key in list(atlases) if key.casefold() == name.casefold()), None)
@@ -189,9 +190,11 @@ def _stage(new: StoredAtlas, ids: Sequence[int], folder: Path, progress: Progres
             write_volume(labels.with_voxels(np.array([0, *ids], np.uint32)[ranks]), staged)
         elif copied:
             shutil.copyfile(source, staged)
+        elif role in (LABELS, INITIAL):
+            write_volume(read_label_map(source, progress=progress), staged)
         else:
             write_volume(
-                (read_label_map if role in (LABELS, INITIAL) else read_scan)(source, progress=progress), staged
+                read_scan(source, series=new.files.series if role == IMAGES else None, progress=progress), staged
             )
         moves.append((staged, folder / target))
     new.require_unchanged()

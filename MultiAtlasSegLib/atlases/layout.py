@@ -26,13 +26,14 @@ _LAYOUT = f"A library holds {IMAGES}/ID.nii.gz and {LABELS}/ID.nii.gz for each a
 
 @dataclass(frozen=True)
 class AtlasFiles:
-    """The files of one atlas. An image may be a folder of DICOM files."""
+    """The files of one atlas. An image may be a folder of DICOM files, of which `series` picks one volume."""
 
     id: str
     image: Path
     labels: Path
     second_channel: Path | None = None
     initial_labels: Path | None = None
+    series: str | None = None
 
     @property
     def by_folder(self) -> dict[str, Path]:

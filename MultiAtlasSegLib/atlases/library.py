@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from MultiAtlasSegLib.atlases.cache import key_hash
 from MultiAtlasSegLib.atlases.catalog import library_folder
 from MultiAtlasSegLib.atlases.layout import IMAGES, TABLE_NAME, AtlasFiles, find_table, require_atlases
 from MultiAtlasSegLib.atlases.naming import Naming, name_labels, require_matchable
+from MultiAtlasSegLib.atlases.sides import swapped_sides
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
@@ -90,18 +91,25 @@ class AtlasLibrary:
     def prepare(self, backend: Backend | None = None, progress: Progress | None = None) -> None:
         """Check and cache every atlas, and report what is doubtful about those in use."""
         progress = progress or Progress()
-        coding = self._coding(backend, progress)
-        for event in self._table_events:
-            (progress.warn if event.kind == "warning" else progress.note)(event.text)
+        self._coding(backend, progress)
+        for name in self.ids:
+            self._stored(name).require_unchanged()
+        for _, warning in self.doubts():
+            progress.warn(warning)
+        progress.update(1)
+
+    def doubts(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        """Yield the warnings that need no voxels once the atlases are cached, each after the ids that it concerns."""
+        yield from (((), event.text) for event in self._table_events if event.kind == "warning")
+        added = self._coding().naming.added
+        if self.table_file is not None and added:
+            names = ", ".join(f"'{label.name}' (now {label.id})" for label in added)
+            yield (), f"{self.table_file} lacks some segments, which count as structures of their own: {names}."
         for name in self.ids:
             atlas = self._stored(name)
-            atlas.require_unchanged()
-            for warning in atlas.facts(progress).warnings_about(atlas.files):
-                progress.warn(warning)
-        if self.table_file is not None and coding.naming.added:
-            names = ", ".join(f"'{label.name}' (now {label.id})" for label in coding.naming.added)
-            progress.warn(f"{self.table_file} lacks some segments, which count as structures of their own: {names}.")
-        progress.update(1)
+            yield from (((name,), warning) for warning in atlas.facts(Progress()).warnings_about(atlas.files))
+        centres = {name: self.summary(name).centres_mm for name in self.ids}
+        yield from (((name,), warning) for name, warning in swapped_sides(centres, self.table))
 
     @property
     def table(self) -> LabelTable:
@@ -138,7 +146,9 @@ class AtlasLibrary:
     def atlas_hash(self, atlas_id: str) -> str:
         """A hash of all that `load` returns for an atlas: its files' content, and the codes of its labels."""
         atlas = self._stored(atlas_id)
-        return key_hash([atlas.hashes, self._codes(atlas_id).tolist(), self._initial_codes(atlas, Progress()).tolist()])
+        return key_hash(
+            [atlas.identity, self._codes(atlas_id).tolist(), self._initial_codes(atlas, Progress()).tolist()]
+        )
 
     @property
     def content_hash(self) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from functools import cached_property
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.dicom_files import is_dicom_file
+from MultiAtlasSegLib.io.files import reading
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.version import __version__
 
@@ -34,6 +37,12 @@ class StoredAtlas:
     def hashes(self) -> dict[str, str]:
         """The hash of each file, by the name of its folder."""
         return self._current_hashes()
+
+    @cached_property
+    def identity(self) -> object:
+        """All that decides what is read. One DICOM file hashes as its whole folder, and also picks a series of it."""
+        picks = [_own_hash(path) for path in self.files.by_folder.values() if path.is_file() and is_dicom_file(path)]
+        return [self.hashes, picks, self.files.series]
 
     def facts(self, progress: Progress) -> AtlasFacts:
         """Return the atlas's facts. The first call for this content reads and checks the files."""
@@ -82,9 +91,7 @@ class StoredAtlas:
 
     @property
     def _key(self) -> object:
-        # The readers go by a file's ending, and may differ between releases.
-        endings = ["" if path.is_dir() else path.suffix.lower() for path in self.files.by_folder.values()]
-        return [__version__, self.hashes, endings]
+        return [__version__, self.identity]  # the readers may differ between releases
 
     def _decoded(self, progress: Progress) -> Arrays:
         def build() -> Arrays:
@@ -99,6 +106,11 @@ class StoredAtlas:
 
     def _current_stamps(self) -> list[tuple[int, int] | None]:
         return [_stamp(path) for path in self.files.paths]
+
+
+def _own_hash(path: Path) -> str:
+    with reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

@@ -46,6 +46,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     adding.add_argument("image", type=Path, metavar="IMAGE", help="the scan: an image file or a DICOM folder")
     adding.add_argument("labels", type=Path, metavar="LABELS", help="a label map, or a .seg.nrrd (matched by name)")
     adding.add_argument("--id", metavar="ID", help="the atlas's id (default: the image's name)")
+    adding.add_argument("--series", metavar="SERIES", help="which series of a DICOM folder to read")
     adding.add_argument("--second-channel", type=Path, metavar="SCAN", help="another contrast, aligned with IMAGE")
     adding.add_argument("--initial-labels", type=Path, metavar="FILE", help="another tool's labels of IMAGE")
     adding.add_argument("--replace", action="store_true", help="move an atlas of the same id to LIB/removed")
@@ -103,6 +104,7 @@ def run_add(args: argparse.Namespace, progress: Progress) -> int:
         atlas_id=args.id,
         second_channel=args.second_channel,
         initial_labels=args.initial_labels,
+        series=args.series,
         replace=args.replace,
         progress=progress,
     )

@@ -1,4 +1,5 @@
 import errno
+import gzip
 import shutil
 
 import nibabel
@@ -10,6 +11,7 @@ from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.cli.main import main
 from MultiAtlasSegLib.core.errors import InputError, OutputError, SettingsError
 from MultiAtlasSegLib.core.progress import Progress
+from support.dicom_files import PATIENT_NAME, write_series
 from support.libraries import (
     AFFINE,
     NAMES,
@@ -89,6 +91,14 @@ def test_a_two_file_image_is_converted_when_added_and_moved_whole_when_removed(f
     nibabel.save(nibabel.Nifti1Pair(IMAGE, AFFINE), folder / "images/c.hdr")
     assert np.array_equal(ids_on_grid(AtlasLibrary(remove_atlas(folder, "c")), "c"), LABELS)
     assert AtlasLibrary(folder).ids == ("a", "b")
+
+
+def test_a_dicom_series_is_added_without_the_patients_name(folder, tmp_path, labels):
+    write_series(tmp_path / "study", IMAGE, AFFINE, number=3)
+    write_series(tmp_path / "study", 2 * IMAGE, AFFINE, number=4)
+    assert main(["atlases", "add", str(folder), str(tmp_path / "study"), str(labels), "--series", "4"]) == 0
+    assert np.array_equal(nibabel.load(folder / "images/study.nii.gz").dataobj, 2 * IMAGE)
+    assert PATIENT_NAME.encode() not in gzip.decompress((folder / "images/study.nii.gz").read_bytes())
 
 
 @pytest.mark.parametrize("atlas_id", ["a", "A", "../c", "", ".c", "c.nii", "NUL", "c:d"])

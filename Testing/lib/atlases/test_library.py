@@ -12,6 +12,7 @@ from MultiAtlasSegLib.atlases import layout, stored
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.errors import Cancelled, InputError, SettingsError
 from MultiAtlasSegLib.core.progress import Progress
+from support.dicom_files import write_series
 from support.libraries import (
     AFFINE,
     NAMES,
@@ -134,6 +135,26 @@ def test_a_warning_is_repeated_from_the_cache_with_the_current_file_names(folder
     (warning,) = warnings_of(AtlasLibrary(copy))
     assert str(copy / "labels" / "a.nii.gz") in warning
     assert str(folder) not in warning
+
+
+def test_a_constant_background_other_than_zero_raises_no_doubt(folder):
+    save(folder / "images/a.nii.gz", (IMAGE / 300 - 0.5).astype(np.float32))
+    assert warnings_of(AtlasLibrary(folder)) == []
+
+
+def test_every_run_warns_of_an_atlas_with_swapped_sides_unless_it_is_excluded(folder):
+    save(folder / "labels/a.nii.gz", np.where(np.isin(LABELS, (4, 9)), 13 - LABELS, LABELS))
+    (warning,) = warnings_of(AtlasLibrary(folder))
+    assert "atlas a has left and right swapped" in warning
+    assert warnings_of(AtlasLibrary(folder).subset(exclude=["a"])) == []
+
+
+def test_an_image_may_be_a_dicom_folder(folder):
+    (folder / "images/a.nii.gz").unlink()
+    write_series(folder / "images/a", IMAGE, AFFINE)
+    library = AtlasLibrary(folder)
+    assert np.array_equal(ids_on_grid(library, "a"), LABELS)
+    assert np.array_equal(library.load("a").image.voxels, IMAGE[:, :20, :17])
 
 
 def segment_in_two_ways(folder):
