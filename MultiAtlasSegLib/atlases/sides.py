@@ -24,13 +24,9 @@ def swapped_sides(centres_mm: Mapping[str, np.ndarray], table: LabelTable) -> It
         wrong = [table.by_code(code).name for code in left[rightward_mm < -_TOLERANCE_MM]]
         if wrong:
             names = ", ".join(wrong[:_MOST_NAMES]) + (", ..." if len(wrong) > _MOST_NAMES else "")
-            yield (
-                name,
-                (
-                    f"atlas {name} has left and right swapped in {len(wrong)} of {np.isfinite(rightward_mm).sum()} pairs "
-                    f"of structures ({names}). Correct its labels or its orientation, or exclude it."
-                ),
-            )
+            pairs = np.count_nonzero(np.isfinite(rightward_mm))
+            fault = f"atlas {name} has left and right swapped in {len(wrong)} of {pairs} pairs of structures ({names})"
+            yield name, f"{fault}. Correct its labels or its orientation, or exclude it."
 
 
 def _is_left(table: LabelTable, code: int, twin: int) -> bool:
