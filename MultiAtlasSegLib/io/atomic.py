@@ -64,7 +64,8 @@ def staged_outputs(
     """Yield an empty folder. If the block succeeds, what it holds replaces the earlier result in `folder`.
 
     `owned` are the names that a result may have; other files are never touched. `marker` is the file that says that
-    a result is whole. Runs that share a folder take turns.
+    a result is whole; if it is JSON with a list `outputs`, only those names count as that result's. Runs that share
+    a folder take turns.
 
     No system renames several files at once. So the new result is first made whole on disk, with a plan; then the old
     files leave, marker first, and the new ones arrive, marker last. A kill between two of these renames leaves part of
@@ -74,9 +75,9 @@ def staged_outputs(
     staging = folder / _STAGING
     new = staging / "new"
     with writing(folder), _made_if_kept(folder), file_lock(folder / _LOCK, progress):
-        _finish(folder)
-        sweep_partial_files(folder)
         try:
+            _finish(folder)
+            sweep_partial_files(folder)
             new.mkdir(parents=True)
             yield new
             _flush(new)
@@ -132,16 +133,26 @@ def _identity(path: Path) -> tuple[int, int] | str | None:
 
 
 def _plan(folder: Path, new: Path, owned: set[str], marker: str) -> dict[str, list[str]]:
-    arriving = set(os.listdir(new))
+    arriving, earlier = set(os.listdir(new)), _earlier_names(folder / marker, owned)
     for name in arriving:
-        if (folder / name).is_dir() and not (new / name).is_dir():
-            raise OutputError(f"{folder / name} cannot be written: a folder has that name. Move it away.")
-    # Without a marker there is no earlier result, and a file with an owned name is the user's own.
-    leaving = arriving | owned if (folder / marker).exists() else arriving
+        place = folder / name
+        if place.is_dir() and (name not in earlier or not (new / name).is_dir()) and os.listdir(place):
+            raise OutputError(f"{place} cannot be written: a folder of yours has that name. Move it away.")
+    leaving = [name for name in arriving | earlier if os.path.lexists(folder / name)]
     return {
-        "leaving": sorted((n for n in leaving if os.path.lexists(folder / n)), key=lambda n: (n != marker, n)),
+        "leaving": sorted(leaving, key=lambda name: (name != marker, name)),
         "arriving": sorted(arriving, key=lambda name: (name == marker, name)),
     }
+
+
+def _earlier_names(marker: Path, owned: set[str]) -> set[str]:
+    """Return the owned names that are the earlier result's. Any other is the user's own file, such as a brain mask."""
+    if not marker.exists():
+        return set()
+    try:
+        return owned.intersection(json.loads(marker.read_bytes())["outputs"])
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return owned
 
 
 def _finish(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""MetaImage (.mha, .mhd). SimpleITK is not used: it returns wrong voxels, and no error, from corrupt compressed data."""
+"""MetaImage (.mha, .mhd). SimpleITK is not used: from corrupt compressed data it returns wrong voxels silently."""
 
 from __future__ import annotations
 

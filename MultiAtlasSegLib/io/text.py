@@ -18,8 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF8, "utf-8"),
 )
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -36,22 +37,22 @@ def read_text(path: StrPath, *, progress: Progress | None = None, max_bytes: int
         raise InputError(f"{path} is larger than the limit of {max_bytes >> 20} MB. Check that it is the right file.")
     if content.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook or an archive, not text. Save it as 'CSV UTF-8'.")
-    text = _decode_unicode(content)
-    guessed = text is None
-    if text is None:
-        text = content.decode("cp1252", errors="replace")
+    encoding = _encoding(content)
+    text = content.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").removesuffix("\x1a")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Check that it is the right file, and save it as UTF-8.")
-    if guessed and (example := re.search(r"[^\x00-\x7f]", text)):
-        line = text.count("\n", 0, example.start())
-        shown = text.split("\n")[line].strip()[:60]
+    lines = text.split("\n")
+    legacy = [number for number, line in enumerate(lines) if _NOT_UTF8.search(line)]
+    for number in legacy:  # line by line, since tables get pasted together from several sources
+        lines[number] = lines[number].encode("utf-8", errors="surrogateescape").decode("cp1252", errors="replace")
+    if legacy:
         warn(
             progress,
-            f"{path} is not UTF-8, so it was read as Windows-1252; line {line + 1} reads {shown!r}. "
-            "If that is wrong, save the file as UTF-8.",
+            f"{path} is not UTF-8, so it was read as Windows-1252; line {legacy[0] + 1} reads "
+            f"{lines[legacy[0]].strip()[:60]!r}. If that is wrong, save the file as UTF-8.",
         )
-    return text
+    return "\n".join(lines)
 
 
 def write_text(path: StrPath, text: str) -> None:
@@ -60,13 +61,10 @@ def write_text(path: StrPath, text: str) -> None:
         partial.write_bytes(text.encode("utf-8", errors="backslashreplace"))
 
 
-def _decode_unicode(content: bytes) -> str | None:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None:
-        # UTF-16 without a mark: the digits, separators and line ends have a zero in every other byte.
-        even, odd = content[0::2].count(0), content[1::2].count(0)
-        encoding = "utf-8" if max(even, odd) * 8 <= len(content) else "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        return None
+def _encoding(content: bytes) -> str:
+    for mark, name in _MARKS:
+        if content.startswith(mark):
+            return name
+    # UTF-16 without a mark: the digits, separators and line ends have a zero in every other byte.
+    even, odd = content[0::2].count(0), content[1::2].count(0)
+    return "utf-8" if max(even, odd) * 8 <= len(content) else "utf-16-le" if odd > even else "utf-16-be"

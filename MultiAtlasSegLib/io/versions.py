@@ -16,6 +16,8 @@ from MultiAtlasSegLib.io.text import read_text, write_text
 
 def check_format_version(found: object, *, newest: int, source: StrPath) -> int:
     """Return a stored `format_version`, or refuse one that is missing, malformed or newer than `newest`."""
+    if isinstance(found, str) and found.isdecimal() and len(found) < 10:
+        found = int(found)
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
         raise InputError(
             f"{source} has no valid format_version: expected 1 to {newest}, found {found!r:.40}. "

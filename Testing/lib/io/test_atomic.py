@@ -104,11 +104,18 @@ def test_without_an_earlier_result_a_file_with_an_owned_name_is_the_users(tmp_pa
     assert contents(tmp_path) == NEW | {"mask.nii": b"mine"}
 
 
-def test_a_users_folder_is_never_replaced_by_a_file(tmp_path):
-    fill(tmp_path, {"a.csv/notes.txt": b"mine"})
-    with pytest.raises(OutputError, match="a folder has that name"):
+def test_a_file_that_the_earlier_marker_does_not_list_is_the_users(tmp_path):
+    fill(tmp_path, OLD | {"run.json": b'{"outputs": ["a.csv", "pictures", "notes.txt"]}'} | USERS)
+    publish(tmp_path, NEW)
+    assert contents(tmp_path) == NEW | USERS | {"mask.nii": b"old"}
+
+
+@pytest.mark.parametrize("name", ["a.csv/notes.txt", "pictures/holiday.png"])
+def test_a_users_folder_is_never_replaced(tmp_path, name):
+    fill(tmp_path, {name: b"mine"})
+    with pytest.raises(OutputError, match="a folder of yours has that name"):
         publish(tmp_path, NEW)
-    assert contents(tmp_path) == {"a.csv/notes.txt": b"mine"}
+    assert contents(tmp_path) == {name: b"mine"}
 
 
 def test_a_failed_run_leaves_the_earlier_result_and_no_folder_of_its_own(tmp_path):

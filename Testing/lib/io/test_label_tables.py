@@ -10,21 +10,27 @@ from support.image_files import Warnings
 
 EXPECTED = LabelTable([Label(4, "3rd-Ventricle", (120, 18, 134)), Label(2035, "Insula", (255, 192, 32))])
 FORMATS = {
-    "BIDS": "index\tname\tabbreviation\tcolor\n0\tBackground\tn/a\tn/a\n4\t3rd-Ventricle\tV3\t#781286\n2035\tInsula\tIn\t#FFC020\n",
+    "BIDS": "index\tname\tabbreviation\tcolor\n0\tBackground\tn/a\tn/a\n4\t3rd-Ventricle\tV3\t#781286\n"
+    "2035\tInsula\tIn\t#FFC020\n",
     "CSV": 'Name,ID,Colour\nInsula,2035,"255, 192, 32"\n3rd-Ventricle,4,"120, 18, 134"\n',
     "CSV without a header": "4,3rd-Ventricle,120,18,134\n2035,Insula,255,192,32\n",
     "semicolons": "INDEX;NAME;COLOR\n4;3rd-Ventricle;#781286\n2035;Insula;#ffc020\n",
-    "title and empty rows": "Our labels, 2024;;\n;;\n Index ; Name ;Color\n\n4;3rd-Ventricle;#781286\n;;\n2035;Insula ;#ffc020\n;;\n",
+    "title and empty rows": "Our labels, 2024;;\n;;\n Index ; Name ;Color\n\n4;3rd-Ventricle;#781286\n;;\n"
+    "2035;Insula ;#ffc020\n;;\n",
     "numbered title": "2024 protocol,,\nindex,name,color\n4,3rd-Ventricle,#781286\n2035,Insula,#ffc020\n",
     "Excel's hint": "sep=|\nindex|name|color\n4|3rd-Ventricle|#781286\n2035|Insula|#ffc020",
     "pandas": ",index,name,color\n0,4.0,3rd-Ventricle,#781286\n1,2035.0,Insula,#ffc020\n",
-    "TSV with spaces for tabs": "index  name           color\n4      3rd-Ventricle  #781286\n2035   Insula         #ffc020\n",
-    "FreeSurfer": "#$Id: LUT, v 1 $\n\n#No. Label Name:   R   G   B   A\n\n0 Unknown 0 0 0 0\n4   3rd-Ventricle \t120 18  134 0\n"
+    "TSV with spaces for tabs": "index  name           color\n4      3rd-Ventricle  #781286\n"
+    "2035   Insula         #ffc020\n",
+    "FreeSurfer": "#$Id: LUT, v 1 $\n\n#No. Label Name:   R   G   B   A\n\n0 Unknown 0 0 0 0\n"
+    "4   3rd-Ventricle \t120 18  134 0\n"
     "# cortex, right\n2035\tInsula\t255\t192\t32\t0 # Desikan\n",
     "FreeSurfer with tissue types": "4 3rd-Ventricle 120 18 134 0 3\n2035 Insula 255 192 32 0 1\n",
-    "ITK-SNAP": '########\n# IDX   -R-  -G-  -B-  -A--  VIS MSH  LABEL\n    0     0    0    0        0  0  0    "Clear Label"\n'
+    "ITK-SNAP": "########\n# IDX   -R-  -G-  -B-  -A--  VIS MSH  LABEL\n"
+    '    0     0    0    0        0  0  0    "Clear Label"\n'
     '    4   120   18  134        1  1  1    "3rd-Ventricle"\n 2035   255  192   32     0.50  1  0    "Insula"\n',
-    "Slicer": "# Color table file a.ctbl\n# 3 values\n0 Background 0 0 0 0\n4 3rd-Ventricle 120 18 134 255\n2035 Insula 255 192 32 255\n",
+    "Slicer": "# Color table file a.ctbl\n# 3 values\n0 Background 0 0 0 0\n4 3rd-Ventricle 120 18 134 255\n"
+    "2035 Insula 255 192 32 255\n",
     "Slicer CSV": '"LabelValue","Name","Color_R","Color_G","Color_B","Color_A","Category_CodeValue"\n'
     '4,"3rd-Ventricle",120,18,134,255,1\n2035,"Insula",255,192,32,255,1\n',
 }
@@ -58,6 +64,12 @@ def test_a_legacy_code_page_is_read_with_a_warning_that_shows_the_guess(tmp_path
     heard = Warnings()
     assert read(tmp_path, "index;name\n1;Noyau caud\u00e9\n", "cp1252", heard).by_id(1).name == "Noyau caud\u00e9"
     assert ["line 2 reads '1;Noyau caud\u00e9'" in text for text in heard.texts] == [True]
+
+
+def test_lines_in_utf8_survive_a_line_in_a_code_page(tmp_path):
+    (tmp_path / "a.csv").write_bytes("index,name\n1,\u6d77\u9a6c\n".encode() + "2,caud\u00e9\n".encode("cp1252"))
+    names = [label.name for label in read_label_table(tmp_path / "a.csv", progress=Warnings())]
+    assert names == ["\u6d77\u9a6c", "caud\u00e9"]
 
 
 def test_tissues_and_initial_ids_are_read(tmp_path):
