@@ -1,0 +1,124 @@
+"""MultiAtlasSeg for 3D Slicer. Slicer reads this file at every start, so all heavy imports wait until they are needed."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import slicer
+from slicer.ScriptedLoadableModule import (
+    ScriptedLoadableModule,
+    ScriptedLoadableModuleLogic,
+    ScriptedLoadableModuleTest,
+    ScriptedLoadableModuleWidget,
+)
+
+from MultiAtlasSegSlicer.locate import import_library
+
+if TYPE_CHECKING:
+    from MultiAtlasSegLib.io.formats import StrPath
+    from MultiAtlasSegSlicer.job import Job
+    from MultiAtlasSegSlicer.nodes.results import ResultNodes
+    from MultiAtlasSegSlicer.panels.panel import Panel
+
+import_library()
+
+_HELP = """
+<p>Labels an MRI scan from your own labelled scans (atlases), and says how far each structure can be trusted.</p>
+<p>Select a scan and a library, and press <b>Apply</b>. With no atlases yet, press <b>Try the demo</b>, or download a
+public library under <b>Library</b>.</p>
+<p>To grow a library, correct a result in the Segment Editor and add it as an atlas.</p>
+<p>MultiAtlasSeg is for research. It is not a medical device.</p>
+"""
+_ACKNOWLEDGEMENT = """
+<p>The recipes follow published methods. Each run's report has a methods paragraph with the papers to cite.</p>
+<p>Built on NumPy, SciPy, SimpleITK and, where it is installed, numba. A downloaded library has its own licence and
+credit, which are kept in its folder.</p>
+"""
+
+
+class MultiAtlasSeg(ScriptedLoadableModule):
+    def __init__(self, parent: Any) -> None:
+        super().__init__(parent)
+        parent.title = "MultiAtlasSeg"
+        parent.categories = ["Segmentation"]
+        parent.dependencies = ["Segmentations", "Tables", "Texts"]
+        parent.contributors = ["The MultiAtlasSeg contributors"]
+        parent.helpText = _HELP
+        parent.acknowledgementText = _ACKNOWLEDGEMENT
+
+
+class MultiAtlasSegWidget(ScriptedLoadableModuleWidget):
+    panel: Panel | None = None
+
+    def setup(self) -> None:
+        from MultiAtlasSegSlicer.panels.panel import Panel
+
+        super().setup()
+        self.logic = MultiAtlasSegLogic()
+        self.panel = Panel(self.layout, self.logic.getParameterNode)
+
+    def enter(self) -> None:
+        if self.panel is not None:
+            self.panel.enter()
+
+    def cleanup(self) -> None:
+        if self.panel is not None:
+            self.panel.session.close()
+
+
+class MultiAtlasSegLogic(ScriptedLoadableModuleLogic):
+    """The module without its panel. A refused input raises `InputError`, and leaves the scene as it was.
+
+    logic = MultiAtlasSegLogic()
+    segmentation = logic.segment(getNode("MRHead"), "my_atlases", confidence=True)
+    logic.result(segmentation).table
+    """
+
+    def segment(self, scan: Any, library: StrPath, **options: Any) -> slicer.vtkMRMLSegmentationNode:
+        """Label a volume node from a library, given by its folder or its name in the catalog.
+
+        The options `settings`, `structures`, `only`, `exclude` and `threads` are those of `MultiAtlasSegLib.segment`.
+        `second_channel`, `mask` and `initial_labels` are nodes. `output` is a segmentation node to fill,
+        `confidence=True` loads the confidence volume, and `folder` keeps the run's files.
+        """
+        return self.start_segment(scan, library, **options).wait()
+
+    def start_segment(self, scan: Any, library: StrPath, **options: Any) -> Job:
+        """Start `segment` and return at once. The job has `listen`, `then`, `cancel` and `wait`."""
+        from MultiAtlasSegSlicer.tasks import start_segment
+
+        return start_segment(scan, library, **options)
+
+    def result(self, segmentation: slicer.vtkMRMLSegmentationNode) -> ResultNodes:
+        """Return a segmentation's `table`, `confidence`, other `images`, `record` and `report`."""
+        from MultiAtlasSegSlicer.nodes.results import ResultNodes
+
+        return ResultNodes(segmentation)
+
+    def compare(self, result: Any, reference: Any) -> slicer.vtkMRMLTableNode:
+        """Return a table of Dice and surface distances between two segmentation or label map nodes."""
+        from MultiAtlasSegSlicer.tasks import start_compare
+
+        return start_compare(result, reference).wait()
+
+    def add_atlas(self, library: StrPath, scan: Any, segmentation: Any, *, name: str, **options: Any) -> None:
+        """Copy a volume and its segmentation into a library. The options are `second_channel` and `replace`."""
+        from MultiAtlasSegSlicer.tasks import start_add_atlas
+
+        start_add_atlas(library, scan, segmentation, name=name, **options).wait()
+
+
+class MultiAtlasSegTest(ScriptedLoadableModuleTest):
+    def setUp(self) -> None:
+        slicer.mrmlScene.Clear()
+
+    def runTest(self) -> None:
+        self.setUp()
+        self.test_demo_gets_the_right_labels()
+
+    def test_demo_gets_the_right_labels(self) -> None:
+        from MultiAtlasSegSlicer.self_test import check_demo
+
+        self.delayDisplay("Segmenting the phantom")
+        check_demo(self, MultiAtlasSegLogic())
+        self.delayDisplay("Test passed")

@@ -1,0 +1,1 @@
+"""What runs in the PythonSlicer child. Nothing here imports slicer or qt."""

@@ -1,0 +1,39 @@
+"""Work for the child that the command line has no command for. A chore takes a progress, then paths."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegSlicer.child.kernels import install_kernels
+
+DEMO_ATLASES, DEMO_SPACING_MM = 5, 3.0
+
+
+def read_table(progress: Progress, library: Path, destination: Path) -> None:
+    """Write the id and name of each of a library's structures, as JSON."""
+    from MultiAtlasSegLib.atlases.library import AtlasLibrary
+
+    atlases = AtlasLibrary(library)
+    atlases.prepare(progress=progress)
+    destination.write_text(json.dumps([(label.id, label.name) for label in atlases.table]), "ascii")
+
+
+def write_demo(progress: Progress, folder: Path) -> None:
+    """Write the phantom, whole or not at all, unless it is there."""
+    from MultiAtlasSegLib.atlases.phantom import write_phantom
+    from MultiAtlasSegLib.io.atomic import atomic_path
+
+    if not folder.exists():
+        step = progress.part(0, 1, "Making the phantom")
+        with atomic_path(folder) as partial:
+            write_phantom(partial, atlas_count=DEMO_ATLASES, spacing_mm=DEMO_SPACING_MM, progress=step)
+
+
+CHORES: dict[str, Callable[..., None]] = {
+    "read-table": read_table,
+    "write-demo": write_demo,
+    "install-kernels": install_kernels,
+}

@@ -1,0 +1,1 @@
+"""MRML nodes to the library's values, and back."""

@@ -1,0 +1,146 @@
+"""A result in the scene: a segmentation, and the nodes that say more about it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import slicer
+
+from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegSlicer.nodes.geometry import Placement
+from MultiAtlasSegSlicer.nodes.segments import fill_segmentation
+from MultiAtlasSegSlicer.nodes.tables import fill_table
+from MultiAtlasSegSlicer.nodes.volumes import fill_volume
+from MultiAtlasSegSlicer.result_files import ResultFiles
+
+# These five are stored in scenes: never change them.
+_OWNER, _PART = "MultiAtlasSeg.Result", "MultiAtlasSeg.Part"
+_VOLUMES, _RECORD, _REPORT = "Volumes", "Record", "Report"
+
+_STRUCTURE_COLUMNS = {
+    "label": int,
+    "name": str,
+    "voxels": int,
+    "volume_mm3": float,
+    "confidence": float,
+    "flag": str,
+    "expected_dice": float,
+    "library_min_mm3": float,
+    "library_max_mm3": float,
+}
+_UTF_8 = 106  # its IANA number, which text nodes use
+_CONFIDENCE_COLOURS = "vtkMRMLColorTableNodeFileViridis.txt"
+
+
+class ResultNodes:
+    """The nodes that belong to a segmentation. Each refers to it, so they stay together in a saved scene."""
+
+    def __init__(self, segmentation: slicer.vtkMRMLSegmentationNode) -> None:
+        self.segmentation = segmentation
+
+    @property
+    def scan(self) -> slicer.vtkMRMLScalarVolumeNode | None:
+        return self.segmentation.GetNodeReference(self.segmentation.GetReferenceImageGeometryReferenceRole())
+
+    @property
+    def table(self) -> slicer.vtkMRMLTableNode | None:
+        """One row a structure, as the run measured it."""
+        return self.parts.get(_VOLUMES)
+
+    @property
+    def confidence(self) -> slicer.vtkMRMLScalarVolumeNode | None:
+        return self.parts.get("Confidence")
+
+    @property
+    def images(self) -> dict[str, slicer.vtkMRMLDisplayableNode]:
+        """The confidence, brain mask, tissue classes and the like, by name."""
+        return {name: node for name, node in self.parts.items() if node.IsA("vtkMRMLDisplayableNode")}
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The content of run.json. Check `record["quality"]["status"]`."""
+        node = self.parts.get(_RECORD)
+        try:
+            return dict(json.loads(node.GetText())) if node else {}
+        except ValueError:  # someone edited it in the Texts module
+            return {}
+
+    @property
+    def report(self) -> str | None:
+        """The content of report.html."""
+        node = self.parts.get(_REPORT)
+        return node.GetText() if node else None
+
+    @property
+    def parts(self) -> dict[str, slicer.vtkMRMLNode]:
+        """Every node of the result but the segmentation, by name."""
+        parts: dict[str, slicer.vtkMRMLNode] = {}
+        for node in slicer.util.getNodesByClass("vtkMRMLStorableNode"):
+            if node.GetAttribute(_PART) and node.GetNodeReferenceID(_OWNER) == self.segmentation.GetID():
+                parts.setdefault(node.GetAttribute(_PART), node)
+        return parts
+
+    def replace(
+        self,
+        files: ResultFiles,
+        placement: Placement,
+        scan: slicer.vtkMRMLScalarVolumeNode | None,
+        *,
+        spared: Collection[slicer.vtkMRMLNode] = (),
+    ) -> None:
+        """Show a result in place of the last. Of that, only `spared` stays in the scene, as nodes of their own."""
+        for node in self.parts.values():
+            if node in spared:
+                node.SetNodeReferenceID(_OWNER, None)
+            else:
+                slicer.mrmlScene.RemoveNode(node)
+        labels, table = files.labels
+        fill_segmentation(self.segmentation, placement.from_world(labels), table)
+        _place(self.segmentation, placement, scan)
+        for name, image in files.images.items():
+            if isinstance(image, Scan):
+                node = self._add("vtkMRMLScalarVolumeNode", name)
+                fill_volume(node, placement.from_world(image))
+                if name.startswith("Confidence"):
+                    _show_as_fraction(node.GetDisplayNode())
+            else:
+                node = self._add("vtkMRMLSegmentationNode", name)
+                fill_segmentation(node, placement.from_world(image[0]), image[1])
+                node.GetDisplayNode().SetVisibility(False)
+            _place(node, placement, scan)
+        self._add("vtkMRMLTextNode", _RECORD).SetText(json.dumps(files.record, indent=2))
+        if files.report is not None:
+            self._add("vtkMRMLTextNode", _REPORT).SetText(files.report, _UTF_8)
+        if rows := files.tissue_volumes:
+            fill_table(self._add("vtkMRMLTableNode", "Tissue volumes"), csv_columns(rows[0]), rows)
+        fill_table(self._add("vtkMRMLTableNode", _VOLUMES), _STRUCTURE_COLUMNS, files.record["structures"])
+
+    def _add(self, kind: str, part: str) -> slicer.vtkMRMLNode:
+        node = slicer.mrmlScene.AddNewNodeByClass(kind, f"{self.segmentation.GetName()} {part[0].lower()}{part[1:]}")
+        node.SetAttribute(_PART, part)
+        node.SetNodeReferenceID(_OWNER, self.segmentation.GetID())
+        return node
+
+
+def is_part(node: slicer.vtkMRMLNode) -> bool:
+    return bool(node.GetNodeReferenceID(_OWNER))
+
+
+def csv_columns(names: Iterable[str]) -> Mapping[str, type]:
+    """Return the types of the columns of one of the library's CSV files."""
+    return {name: _STRUCTURE_COLUMNS.get(name, float) for name in names}
+
+
+def _place(node: slicer.vtkMRMLDisplayableNode, placement: Placement, scan: slicer.vtkMRMLNode | None) -> None:
+    placement.adopt(node)
+    if node.IsA("vtkMRMLSegmentationNode"):
+        node.SetNodeReferenceID(node.GetReferenceImageGeometryReferenceRole(), scan.GetID() if scan else None)
+
+
+def _show_as_fraction(display: slicer.vtkMRMLScalarVolumeDisplayNode) -> None:
+    display.AutoWindowLevelOff()
+    display.SetWindowLevelMinMax(0, 1)
+    if slicer.mrmlScene.GetNodeByID(_CONFIDENCE_COLOURS):
+        display.SetAndObserveColorNodeID(_CONFIDENCE_COLOURS)

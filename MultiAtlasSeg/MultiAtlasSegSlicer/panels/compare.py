@@ -1,0 +1,39 @@
+"""The Compare section: a result against a reference."""
+
+from __future__ import annotations
+
+from MultiAtlasSegSlicer import tasks
+from MultiAtlasSegSlicer.nodes.tables import table_rows
+from MultiAtlasSegSlicer.panels.section import Activity, Section
+from MultiAtlasSegSlicer.panels.session import Session
+from MultiAtlasSegSlicer.panels.table_view import TableView
+
+_HEADINGS = {"name": "Structure", "dice": "Dice", "mad_mm": "MAD (mm)", "hausdorff_mm": "Hausdorff (mm)"}
+
+
+class CompareSection(Section):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, "Compare")
+        self.activity = Activity(self)
+        self.view = TableView(self, _HEADINGS)
+        self._followed: object = None
+        self._drawn: object = None
+        self.on_node(self.ui.resultSelector, lambda _: session.refresh())
+        self.bind_node(self.ui.referenceSelector, "reference")
+        self.on_click(self.ui.compareButton, self._compare)
+
+    def refresh(self) -> None:
+        ui, given = self.ui, self.parameters
+        if given.output is not self._followed:
+            self._followed = given.output
+            ui.resultSelector.setCurrentNode(given.output)
+        result = ui.resultSelector.currentNode()
+        ui.compareButton.enabled = bool(result and given.reference) and self.session.busy_fault() is None
+        ui.table.visible = given.comparison is not None
+        if given.comparison is not self._drawn:
+            self._drawn = given.comparison
+            self.view.show(table_rows(given.comparison) if given.comparison else [])
+
+    def _compare(self) -> None:
+        job = tasks.start_compare(self.ui.resultSelector.currentNode(), self.parameters.reference)
+        self.activity.run(job, lambda table: setattr(self.parameters, "comparison", table))

@@ -1,0 +1,62 @@
+"""Questions, errors and files, as the user meets them. All text is plain: a name never passes for HTML."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+
+import qt
+import slicer
+
+from MultiAtlasSegLib.core.errors import Cancelled, InputError, MultiAtlasSegError
+
+_TITLE = "MultiAtlasSeg"
+
+
+def sentence(text: object) -> str:
+    """Capitalise one of the library's messages, unless it starts with a path or a name."""
+    text = str(text)
+    first = text.partition(" ")[0]
+    return text[0].upper() + text[1:] if first in ("a", "an", "the", "no", "unknown", "several", "segments") else text
+
+
+def confirm(question: str) -> bool:
+    return bool(slicer.util.confirmYesNoDisplay(question, windowTitle=_TITLE, textFormat=qt.Qt.PlainText))
+
+
+def show_error(error: Exception) -> None:
+    if isinstance(error, Cancelled):
+        return
+    expected = isinstance(error, MultiAtlasSegError | OSError)
+    details = {} if expected else {"detailedText": "".join(traceback.format_exception(error))}
+    text = sentence(error) if expected else f"MultiAtlasSeg failed: {error!r}"
+    slicer.util.errorDisplay(text, windowTitle=_TITLE, textFormat=qt.Qt.PlainText, **details)
+
+
+def showing_errors(action: Callable[..., object]) -> Callable[..., None]:
+    """Wrap a slot, whose exception Slicer's Qt binding would only print."""
+
+    def slot(*arguments: object) -> None:
+        try:
+            action(*arguments)
+        except Exception as error:
+            show_error(error)
+
+    return slot
+
+
+def ask_folder(caption: str, start: str = "") -> Path | None:
+    chosen = qt.QFileDialog.getExistingDirectory(slicer.util.mainWindow(), caption, start)
+    return Path(chosen) if chosen else None
+
+
+def ask_file(caption: str, name_filter: str, *, save_as: str | None = None) -> Path | None:
+    dialog = qt.QFileDialog.getOpenFileName if save_as is None else qt.QFileDialog.getSaveFileName
+    chosen = dialog(slicer.util.mainWindow(), caption, save_as or "", name_filter)
+    return Path(chosen) if chosen else None
+
+
+def open_in_browser(page: Path) -> None:
+    if not qt.QDesktopServices.openUrl(qt.QUrl.fromLocalFile(str(page))):
+        raise InputError(f"no web browser would open {page}. Open that file yourself.")

@@ -1,0 +1,130 @@
+"""The Library section: create, download, list, add to, prune, check, validate and train a library."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from MultiAtlasSegLib.atlases.catalog import CATALOG
+from MultiAtlasSegSlicer import tasks
+from MultiAtlasSegSlicer.commands import start_command, start_run
+from MultiAtlasSegSlicer.job import Job
+from MultiAtlasSegSlicer.panels.dialogs import ask_folder, confirm, open_in_browser
+from MultiAtlasSegSlicer.panels.section import Activity, Section, file_name
+from MultiAtlasSegSlicer.panels.session import Session
+
+
+class LibrarySection(Section):
+    """The new atlas's nodes follow those of the Segment section: segment, correct, add."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, "Library")
+        self.activity = Activity(self)
+        self._listed: tuple[str, ...] = ()
+        self._followed: object = None
+        ui = self.ui
+        for name in CATALOG:
+            ui.catalogBox.addItem(name)
+        self.on_node(ui.scanSelector, lambda _: self._suggest_name())
+        self.on_node(ui.segmentationSelector, lambda _: session.refresh())
+        self.on_node(ui.secondChannelSelector, lambda _: session.refresh())
+        self.on(ui.nameEdit, "textChanged(QString)", session.refresh)
+        self.on(ui.atlasList, "currentRowChanged(int)", session.refresh)
+        self.on_click(ui.createButton, self._create)
+        self.on_click(ui.downloadButton, self._download)
+        self.on_click(ui.addButton, self._add)
+        self.on_click(ui.removeButton, self._remove)
+        self.on_click(ui.checkButton, lambda: self.activity.run(start_command("atlases", "check", self._folder)))
+        self.on_click(ui.validateButton, self._validate)
+        self.on_click(ui.trainButton, self._train)
+        self.on_click(ui.reportButton, lambda: open_in_browser(self._report))
+
+    @property
+    def _folder(self) -> Path:
+        assert self.session.library.folder is not None
+        return self.session.library.folder
+
+    @property
+    def _report(self) -> Path:
+        return Path(self.parameters.validation) / "report.html"
+
+    def refresh(self) -> None:
+        ui, library, given = self.ui, self.session.library, self.parameters
+        if library.ids != self._listed:
+            self._listed = library.ids
+            ui.atlasList.clear()
+            for name in library.ids:
+                ui.atlasList.addItem(name)
+        nodes = (given.scan, given.output, given.second_channel)
+        if nodes != self._followed:
+            self._followed = nodes
+            selectors = (ui.scanSelector, ui.segmentationSelector, ui.secondChannelSelector)
+            for selector, node in zip(selectors, nodes, strict=True):
+                selector.setCurrentNode(node)
+            self._suggest_name()
+        idle = self.session.busy_fault() is None
+        editable = idle and library.folder is not None
+        ui.createButton.enabled = ui.downloadButton.enabled = idle
+        ui.checkButton.enabled = editable
+        ui.removeButton.enabled = editable and ui.atlasList.currentRow >= 0
+        ui.validateButton.enabled = ui.trainButton.enabled = self.session.run_fault() is None
+        complete = ui.scanSelector.currentNode() and ui.segmentationSelector.currentNode() and ui.nameEdit.text.strip()
+        ui.addButton.enabled = editable and bool(complete)
+        ui.reportButton.visible = bool(given.validation) and self._report.is_file()
+
+    def _suggest_name(self) -> None:
+        scan = self.ui.scanSelector.currentNode()
+        self.ui.nameEdit.text = file_name(scan.GetName()) if scan else ""
+
+    def _create(self) -> None:
+        if folder := ask_folder("Choose an empty folder for the new library"):
+            self.activity.run(start_command("atlases", "create", folder), lambda _: self._use(folder))
+
+    def _download(self) -> None:
+        """It goes to a folder of the user's and not to the cache, since they may add atlases to it."""
+        entry = CATALOG[self.ui.catalogBox.currentText]
+        if not confirm(f"{entry.terms}\n\nAccept these terms and download the library?"):
+            return
+        if parent := ask_folder(f"Choose where to put the folder {entry.name}"):
+            folder = parent if parent.name == entry.name else parent / entry.name
+            job = start_command("atlases", "get", entry.name, "--yes", "-o", folder)
+            self.activity.run(job, lambda _: self._use(folder))
+
+    def _use(self, folder: Path) -> None:
+        self.session.choose_library(folder)
+        self.session.remember_library()
+        self.session.library.reread()
+
+    def _add(self) -> None:
+        ui, name = self.ui, self.ui.nameEdit.text.strip()
+        replace = name in self.session.library.ids
+        if replace and not confirm(f"The library already has an atlas '{name}'. Replace it?"):
+            return
+        job = tasks.start_add_atlas(
+            self._folder,
+            ui.scanSelector.currentNode(),
+            ui.segmentationSelector.currentNode(),
+            name=name,
+            second_channel=ui.secondChannelSelector.currentNode(),
+            replace=replace,
+        )
+        self._edit(job)
+
+    def _remove(self) -> None:
+        name = self._listed[self.ui.atlasList.currentRow]
+        if confirm(f"Take the atlas '{name}' out of the library? Its files are set aside, not deleted."):
+            self._edit(start_command("atlases", "remove", "--", self._folder, name))
+
+    def _edit(self, job: Job) -> None:
+        self.activity.run(job, ended=lambda _: self.session.library.reread())
+
+    def _validate(self) -> None:
+        if folder := ask_folder("Choose a folder for the scores and the report", self.parameters.validation):
+            job = start_run("validate", "--atlases", self._folder, "-o", folder, **self.session.run_options())
+            self.activity.run(job, lambda _: self._validated(folder))
+
+    def _validated(self, folder: Path) -> None:
+        self.parameters.validation = str(folder)
+        self.session.refresh()
+
+    def _train(self) -> None:
+        self.activity.run(start_run("atlases", "train", self._folder, **self.session.run_options()))

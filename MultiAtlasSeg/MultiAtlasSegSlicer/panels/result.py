@@ -1,0 +1,138 @@
+"""The Result section: the quality check, the table of structures, and ways to look at the labels."""
+
+from __future__ import annotations
+
+import math
+
+import slicer
+
+from MultiAtlasSegSlicer.nodes.results import ResultNodes
+from MultiAtlasSegSlicer.nodes.segments import has_surfaces, point_inside, segment_labels
+from MultiAtlasSegSlicer.nodes.tables import Row, table_rows
+from MultiAtlasSegSlicer.panels.dialogs import open_in_browser, sentence
+from MultiAtlasSegSlicer.panels.section import Section, show, show_text
+from MultiAtlasSegSlicer.panels.session import Session
+from MultiAtlasSegSlicer.panels.table_view import TableView, is_missing
+
+_HEADINGS = {
+    "name": "Structure",
+    "volume_mm3": "Volume (mm\u00b3)",
+    "confidence": "Confidence",
+    "expected_dice": "Expected Dice",
+    "flag": "Flag",
+}
+_VERDICTS = {
+    "ok": "The quality check found nothing wrong.",
+    "warn": "The quality check has warnings:",
+    "fail": "THE QUALITY CHECK FAILED. Do not use these labels without looking at them:",
+}
+_OVERLAY_OPACITY = 0.6
+
+
+class ResultSection(Section):
+    """Shows the output segmentation, whether it was just computed, opened from a study or saved with the scene."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, "Result")
+        self.view = TableView(self, _HEADINGS, self._resorted)
+        self._drawn: object = None
+        self._overlays: list[slicer.vtkMRMLDisplayableNode] = []
+        ui = self.ui
+        self.on(ui.show3DButton, "toggled(bool)", self._show_surfaces)
+        self.on(ui.worstFirstBox, "clicked(bool)", lambda _: self._draw_table())
+        self.on(ui.table, "cellClicked(int,int)", lambda row, _: self._jump(self.view.rows[row]))
+        self.on(ui.overlayBox, "currentIndexChanged(int)", self._show_overlay)
+        self.on_click(ui.editButton, self._correct)
+        self.on_click(ui.reportButton, lambda: open_in_browser(session.temporary_page(self._result.report or "")))
+
+    @property
+    def _result(self) -> ResultNodes:
+        return ResultNodes(self.parameters.output)
+
+    def show_result(self, segmentation: slicer.vtkMRMLSegmentationNode) -> None:
+        """Make a segmentation the current one, and show it alone over its scan."""
+        scan = ResultNodes(segmentation).scan
+        self.session.choose_scan(scan)
+        slicer.util.setSliceViewerLayers(background=scan, foreground=None, fit=True)
+        for node in slicer.util.getNodesByClass("vtkMRMLSegmentationNode"):
+            if node.GetDisplayNode():
+                node.GetDisplayNode().SetVisibility(node is segmentation)
+        segmentation.GetDisplayNode().SetVisibility2DFill(True)
+        self.parameters.output = segmentation
+        self.session.refresh()
+
+    def refresh(self) -> None:
+        ui, output = self.ui, self.parameters.output
+        has_segments = bool(output and output.GetSegmentation().GetNumberOfSegments())
+        ui.show3DButton.enabled = ui.editButton.enabled = has_segments
+        show(ui.show3DButton, "checked", has_segments and has_surfaces(output))
+        table = self._result.table if output else None
+        self._overlays = list(self._result.images.values()) if output else []
+        state = (table and (table.GetID(), table.GetTable().GetMTime()), [node.GetID() for node in self._overlays])
+        if state == self._drawn:
+            return
+        self._drawn = state
+        ui.section.collapsed = table is None
+        ui.reportButton.enabled = bool(output and self._result.report)
+        show_text(ui.qualityLabel, _verdict(self._result.record.get("quality")) if output else None)
+        ui.overlayBox.clear()
+        for name in ("Nothing", *(self._result.images if output else ())):
+            ui.overlayBox.addItem(name)
+        ui.overlayBox.enabled = bool(self._overlays)
+        self._draw_table()
+
+    def _draw_table(self) -> None:
+        table = self._result.table if self.parameters.output else None
+        rows = table_rows(table) if table else []
+        self.view.show(sorted(rows, key=_trust) if self.ui.worstFirstBox.checked else rows)
+
+    def _resorted(self) -> None:
+        self.ui.worstFirstBox.checked = False
+
+    def _jump(self, row: Row) -> None:
+        output = self.parameters.output
+        for segment_id, label in segment_labels(output).items():
+            if label.id == row["label"] and (point := point_inside(output, segment_id)):
+                slicer.vtkMRMLSliceNode.JumpAllSlices(
+                    slicer.mrmlScene, *point, slicer.vtkMRMLSliceNode.CenteredJumpSlice
+                )
+
+    def _show_surfaces(self, shown: bool) -> None:
+        output = self.parameters.output
+        if not shown:
+            output.RemoveClosedSurfaceRepresentation()
+            return
+        output.CreateClosedSurfaceRepresentation()
+        if slicer.app.layoutManager() is not None:
+            slicer.util.resetThreeDViews()
+
+    def _show_overlay(self, index: int) -> None:
+        """A volume is blended over the scan. A segmentation takes the labels' place, which would hide it."""
+        chosen = self._overlays[index - 1] if index > 0 else None
+        is_volume = chosen is not None and chosen.IsA("vtkMRMLVolumeNode")
+        slicer.util.setSliceViewerLayers(foreground=chosen if is_volume else None, foregroundOpacity=_OVERLAY_OPACITY)
+        for node in self._overlays:
+            if node.IsA("vtkMRMLSegmentationNode"):
+                node.GetDisplayNode().SetVisibility(node is chosen)
+        labels = self.parameters.output.GetDisplayNode()
+        labels.SetVisibility(chosen is None or is_volume)
+        labels.SetVisibility2DFill(not is_volume)
+
+    def _correct(self) -> None:
+        slicer.util.selectModule("SegmentEditor")
+        editor = slicer.modules.segmenteditor.widgetRepresentation().self().editor
+        editor.setSegmentationNode(self.parameters.output)
+        editor.setSourceVolumeNode(self._result.scan or self.parameters.scan)
+
+
+def _verdict(quality: dict | None) -> str | None:
+    if not quality:
+        return None
+    lines = (f"\u2022 {sentence(finding['message'])}" for finding in quality["findings"])
+    return "\n".join([_VERDICTS.get(quality["status"], quality["status"]), *lines])
+
+
+def _trust(row: Row) -> tuple[bool, float]:
+    """Flagged structures come first; then the expected Dice decides, or without one the confidence."""
+    score = next((row[key] for key in ("expected_dice", "confidence") if not is_missing(row.get(key))), -math.inf)
+    return row.get("flag") in (None, "", "ok"), score

@@ -1,0 +1,208 @@
+"""Jobs that take nodes or give nodes. Each is started here, and ends by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import slicer
+
+from MultiAtlasSegLib.atlases.cache import cache_folder
+from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.images import LabelMap, Volume
+from MultiAtlasSegLib.core.labels import LabelTable
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.formats import StrPath
+from MultiAtlasSegLib.io.hashes import content_hash
+from MultiAtlasSegLib.io.label_maps import read_label_map
+from MultiAtlasSegLib.io.scans import read_scan
+from MultiAtlasSegLib.io.seg_nrrd import write_segmentation
+from MultiAtlasSegLib.io.tables import read_csv
+from MultiAtlasSegLib.io.writers import write_volume
+from MultiAtlasSegLib.pipeline.settings import Settings
+from MultiAtlasSegLib.version import __version__
+from MultiAtlasSegSlicer.commands import library_argument, run_arguments
+from MultiAtlasSegSlicer.job import Job
+from MultiAtlasSegSlicer.nodes.geometry import Placement
+from MultiAtlasSegSlicer.nodes.results import ResultNodes, csv_columns
+from MultiAtlasSegSlicer.nodes.segments import add_segmentation, segmentation_grid, segmentation_labels
+from MultiAtlasSegSlicer.nodes.tables import fill_table
+from MultiAtlasSegSlicer.nodes.volumes import add_volume, node_labels, node_scan, volume_placement
+from MultiAtlasSegSlicer.result_files import read_result
+
+Node = slicer.vtkMRMLNode
+
+_FILE_ONLY_OUTPUTS = ("output.transforms", "output.warped_atlases", "preparation.save_common_space")
+
+
+@dataclass(frozen=True)
+class Demo:
+    library: Path
+    scan: slicer.vtkMRMLScalarVolumeNode
+    truth: slicer.vtkMRMLSegmentationNode
+
+
+def start_segment(
+    scan: slicer.vtkMRMLScalarVolumeNode,
+    library: StrPath,
+    *,
+    settings: Settings | str = "default",
+    structures: Iterable[str | int] = (),
+    only: Iterable[str] = (),
+    exclude: Iterable[str] = (),
+    second_channel: slicer.vtkMRMLScalarVolumeNode | None = None,
+    mask: Node | None = None,
+    initial_labels: slicer.vtkMRMLScalarVolumeNode | None = None,
+    output: slicer.vtkMRMLSegmentationNode | None = None,
+    confidence: bool = False,
+    folder: StrPath | None = None,
+    threads: int | None = None,
+) -> Job:
+    """Label a volume. The job's value is the segmentation node: `output`, or a new one."""
+    settings = Settings.recipe(settings) if isinstance(settings, str) else settings
+    if fault := files_fault(settings, folder):
+        raise InputError(fault)
+    if output is not None and not output.IsA("vtkMRMLSegmentationNode"):
+        raise InputError(f"'{output.GetName()}' is no segmentation, so it cannot be the output. Give one, or none.")
+    placement, name = volume_placement(scan), scan.GetName()
+    with Job.preparing() as job:
+        destination = job.scratch / "result" if folder is None else Path(folder).absolute()
+        arguments = ["segment", _export(job, scan, "scan.nii", placement.to_world(node_scan(scan))), "-o", destination]
+        if second_channel is not None:
+            arguments += ["--second-channel", _export_scan(job, second_channel, "second_channel.nii")]
+        if mask is not None:
+            arguments += ["--mask", _export(job, mask, "mask.nii", _world_mask(mask, scan, placement))]
+        if initial_labels is not None:
+            arguments += ["--initial-labels", _export_labels(job, initial_labels, "initial_labels")]
+        arguments += [f"--atlases={library_argument(library)}", "--quiet"]
+        arguments += run_arguments(job, settings, structures=structures, only=only, exclude=exclude, threads=threads)
+        if placement.own_to_world is not None:
+            job.note(f"'{name}' is segmented and measured as its transform deforms it, on a resampled copy.")
+
+        def collect() -> slicer.vtkMRMLSegmentationNode:
+            files = read_result(destination, confidence=confidence)
+            node = _still_there(output) or _new_segmentation(name)
+            spared = (scan, second_channel, mask, initial_labels)
+            ResultNodes(node).replace(files, placement, _still_there(scan), spared=spared)
+            job.note(f"Labelled {len(files.labels[1])} structures. Quality: {files.record['quality']['status']}.")
+            if folder is not None:
+                job.note(f"The files are in {destination}")
+            return node
+
+        return job.start(arguments, collect)
+
+
+def files_fault(settings: Settings, folder: StrPath | None) -> str | None:
+    """Say why some outputs would be lost, if so. They are too large to load, one for each atlas."""
+    values = settings.values()
+    wanted = [key for key in _FILE_ONLY_OUTPUTS if values.get(key)]
+    return f"{wanted[0]} writes files: choose a folder to save files in." if wanted and not folder else None
+
+
+def open_result(
+    folder: Path, scan_path: Path | None, *, name: str, names: Callable[[str], str] = str
+) -> slicer.vtkMRMLSegmentationNode:
+    """Load a result folder with its confidence, and with its scan if that is still the file that was labelled."""
+    files = read_result(folder, confidence=True, names=names)
+    grid = files.labels[0].grid
+    scan = None
+    if scan_path and scan_path.is_file() and content_hash(scan_path) == files.record["inputs"]["scan"]["sha256"]:
+        scan = add_volume(name, read_scan(scan_path, progress=Progress()))
+    node = _new_segmentation(name)
+    ResultNodes(node).replace(files, Placement(grid, grid), scan)
+    return node
+
+
+def start_compare(result: Node, reference: Node) -> Job:
+    """Score a segmentation or label map against another. The job's value is a new table node."""
+    with Job.preparing() as job:
+        name, scores = f"{result.GetName()} against {reference.GetName()}", job.scratch / "scores.csv"
+        files = _export_labels(job, result, "result"), _export_labels(job, reference, "reference")
+
+        def collect() -> slicer.vtkMRMLTableNode:
+            rows = read_csv(scores)
+            table = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLTableNode", slicer.mrmlScene.GenerateUniqueName(name))
+            fill_table(table, csv_columns(rows[0] if rows else ()), rows)
+            return table
+
+        return job.start(["compare", *files, "-o", scores], collect)
+
+
+def start_add_atlas(
+    library: StrPath,
+    scan: slicer.vtkMRMLScalarVolumeNode,
+    segmentation: slicer.vtkMRMLSegmentationNode,
+    *,
+    name: str,
+    second_channel: slicer.vtkMRMLScalarVolumeNode | None = None,
+    replace: bool = False,
+) -> Job:
+    """Copy a scan and its segmentation into a library. Segments are matched to its structures by name."""
+    placement = volume_placement(scan)
+    with Job.preparing() as job:
+        image = _export(job, scan, "scan.nii.gz", placement.to_world(node_scan(scan)))
+        labels, table = segmentation_labels(segmentation, placement.own, scan.GetParentTransformNode(), job.warn)
+        labels_file = _export(job, segmentation, "labels.seg.nrrd", placement.to_world(labels), table)
+        arguments = ["atlases", "add", library_argument(library), image, labels_file, f"--id={name}"]
+        if second_channel is not None:
+            arguments += ["--second-channel", _export_scan(job, second_channel, "second_channel.nii.gz")]
+        return job.start([*arguments, "--replace"] if replace else arguments)
+
+
+def start_demo(folder: Path | None = None) -> Job:
+    """Write the phantom, by default into the cache, and load its scan and true labels. The job's value is a `Demo`."""
+    place = folder or cache_folder() / f"demo-{__version__}"
+
+    def collect() -> Demo:
+        from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE
+
+        image, labels = read_scan(place / "scan.nii.gz"), read_label_map(place / "truth.nii.gz")
+        demo = Demo(
+            place / "library", add_volume("Phantom", image), add_segmentation("Phantom truth", labels, PHANTOM_TABLE)
+        )
+        demo.truth.GetDisplayNode().SetVisibility(False)
+        return demo
+
+    with Job.preparing() as job:
+        return job.start(["write-demo", place], collect)
+
+
+def _export(job: Job, node: Node, file_name: str, volume: Volume, table: LabelTable | None = None) -> Path:
+    path = job.input_file(file_name, node.GetName())
+    if table is None:
+        write_volume(volume, path)
+    else:
+        write_segmentation(volume, table, path)
+    return path
+
+
+def _export_scan(job: Job, node: slicer.vtkMRMLScalarVolumeNode, file_name: str) -> Path:
+    return _export(job, node, file_name, volume_placement(node).to_world(node_scan(node)))
+
+
+def _export_labels(job: Job, node: Node, stem: str) -> Path:
+    if not node.IsA("vtkMRMLSegmentationNode"):
+        return _export(job, node, f"{stem}.nrrd", volume_placement(node).to_world(node_labels(node)))
+    parent = node.GetParentTransformNode()
+    placement = Placement.under(parent, segmentation_grid(node))
+    labels, table = segmentation_labels(node, placement.own, parent, job.warn)
+    return _export(job, node, f"{stem}.seg.nrrd", placement.to_world(labels), table)
+
+
+def _world_mask(mask: Node, scan: slicer.vtkMRMLScalarVolumeNode, placement: Placement) -> LabelMap:
+    if mask.IsA("vtkMRMLSegmentationNode"):
+        labels, _ = segmentation_labels(mask, placement.own, scan.GetParentTransformNode())
+    else:
+        labels, placement = node_labels(mask), volume_placement(mask)
+    return placement.to_world(labels.with_voxels(labels.voxels != 0))
+
+
+def _new_segmentation(scan_name: str) -> slicer.vtkMRMLSegmentationNode:
+    name = slicer.mrmlScene.GenerateUniqueName(f"{scan_name} labels")
+    return slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode", name)
+
+
+def _still_there(node: Node | None) -> Node | None:
+    """The user may delete a node while the child works."""
+    return node if node is not None and slicer.mrmlScene.IsNodePresent(node) else None

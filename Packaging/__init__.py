@@ -1,0 +1,1 @@
+"""Builds the Slicer extension without a Slicer build tree."""

@@ -1,0 +1,1 @@
+"""What slicer-core lacks of the Slicer application: `qt`, `ctk`, `slicer.app` and the scripted-module base classes."""

@@ -1,0 +1,200 @@
+"""Puts the stand-ins where Slicer puts the real things. The scene, its nodes and `slicer.util` are Slicer's own."""
+
+import os
+import shlex
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
+
+import slicer
+from PySide6 import QtCore, QtWidgets
+from slicer_module.stand_ins import scripted_module, widgets
+from slicer_module.stand_ins.python_qt import EnumValue, Wrapper, positional, wrap
+
+_CLASSES = (
+    "QCheckBox QComboBox QFormLayout QGroupBox QLabel QLineEdit QListWidgetItem QTableWidgetItem QVBoxLayout QWidget"
+)
+
+
+@dataclass
+class User:
+    """The person at the screen: what they will answer, and what they were shown."""
+
+    answers: list = field(default_factory=list)
+    paths: list = field(default_factory=list)
+    questions: list = field(default_factory=list)
+    errors: list = field(default_factory=list)
+    opened: list = field(default_factory=list)
+    modules: list = field(default_factory=list)
+
+
+class Application:
+    """`slicer.app`, without a layout manager, as under --no-main-window."""
+
+    applicationName = "Slicer"
+
+    def __init__(self, temporary):
+        self.temporaryPath = str(temporary)
+        self.user = User()
+        self.editor = {}
+        self._main_window = _MainWindow(self.user)
+        self._quit_slots = []
+
+    def connect(self, signature, slot):
+        assert signature == "aboutToQuit()"
+        self._quit_slots.append(slot)
+
+    def disconnect(self, signature, slot):
+        assert signature == "aboutToQuit()"
+        self._quit_slots.remove(slot)
+
+    def quit(self):
+        for slot in list(self._quit_slots):
+            slot()
+
+    def processEvents(self):
+        QtCore.QCoreApplication.processEvents()
+
+    def layoutManager(self):
+        return None
+
+    def testingEnabled(self):
+        return False
+
+    def topLevelWidgets(self):
+        return [self._main_window]
+
+
+class _MainWindow:
+    objectName = "qSlicerMainWindow"
+
+    def __init__(self, user):
+        self._selector = SimpleNamespace(selectModule=user.modules.append)
+
+    def moduleSelector(self):
+        return self._selector
+
+
+class ctkMessageBox:
+    """What `slicer.util` shows errors and questions in."""
+
+    def __init__(self, parent):
+        self.text = self.detailedText = self.windowTitle = ""
+        self.icon = self.standardButtons = None
+        self.textFormat = QtCore.Qt.TextFormat.AutoText.value
+
+    def deleteLater(self):
+        """Python frees it."""
+
+    def exec_(self):
+        assert self.textFormat == QtCore.Qt.TextFormat.PlainText.value, "a name in the message could pass for HTML"
+        user, buttons = slicer.app.user, QtWidgets.QMessageBox.StandardButton
+        if self.standardButtons == buttons.Ok.value:
+            user.errors.append(self.text)
+            return buttons.Ok.value
+        user.questions.append(self.text)
+        return buttons.Yes.value if user.answers.pop(0) else buttons.No.value
+
+
+def _class(constructor=None, *, statics=None, enums=()):
+    members = {name: staticmethod(positional(function)) for name, function in (statics or {}).items()}
+    members |= {member.name: EnumValue(member) for member in enums}
+    if constructor:
+        members["__new__"] = lambda cls, *arguments: positional(constructor)(*arguments)
+    return type("Class", (), members)
+
+
+def _chosen_path(parent, caption, folder, name_filter=""):
+    """PythonQt returns the path alone, where PySide adds the filter."""
+    return str(slicer.app.user.paths.pop(0))
+
+
+def _open_url(url):
+    slicer.app.user.opened.append(Path(url.toLocalFile()))
+    return True
+
+
+def _user_settings():
+    return QtCore.QSettings(str(Path(slicer.app.temporaryPath).parent / "Slicer.ini"), QtCore.QSettings.IniFormat)
+
+
+def _qt_module():
+    qt, box = ModuleType("qt"), QtWidgets.QMessageBox
+    for name in _CLASSES.split():
+        setattr(qt, name, _class(getattr(QtWidgets, name)))
+    qt.Qt = _class(enums=[*QtCore.Qt.CheckState, QtCore.Qt.TextFormat.PlainText])
+    qt.QTimer = _class(QtCore.QTimer)
+    qt.QProcess = _class(QtCore.QProcess, enums=[*QtCore.QProcess.ProcessState, *QtCore.QProcess.ExitStatus])
+    qt.QFile = _class(QtCore.QFile, enums=[QtCore.QFile.OpenModeFlag.ReadOnly])
+    qt.QUiLoader = _class(widgets.QUiLoader)
+    qt.QSettings = _class(_user_settings)
+    qt.QUrl = _class(statics={"fromLocalFile": QtCore.QUrl.fromLocalFile})
+    qt.QDesktopServices = _class(statics={"openUrl": _open_url})
+    qt.QApplication = _class(statics={"overrideCursor": lambda: None})
+    qt.QMessageBox = _class(enums=[*box.Icon, box.StandardButton.Ok, box.StandardButton.Yes, box.StandardButton.No])
+    qt.QFileDialog = _class(
+        statics=dict.fromkeys(("getExistingDirectory", "getOpenFileName", "getSaveFileName"), _chosen_path)
+    )
+    return qt
+
+
+def install(module_folder):
+    """Make `qt`, `ctk` and the module in `module_folder` importable."""
+    if "qt" in sys.modules:
+        return
+    ctk = ModuleType("ctk")
+    ctk.ctkMessageBox = ctkMessageBox
+    ctk.ctkPathLineEdit = SimpleNamespace(Dirs=widgets.ctkPathLineEdit.Dirs)
+    sys.modules.update({"qt": _qt_module(), "ctk": ctk, "slicer.ScriptedLoadableModule": scripted_module})
+    sys.path.append(str(module_folder))
+
+
+def write_python_slicer(folder, *options):
+    """Write a `PythonSlicer` that, like the real launcher, stays the parent of Python. Return the new PATH."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if os.name == "nt":
+        (folder / "PythonSlicer.bat").write_text(f'@"{sys.executable}" {" ".join(options)} %*\n')
+    else:
+        launcher = folder / "PythonSlicer"
+        launcher.write_text(f'#!/bin/sh\n{shlex.join([sys.executable, *options])} "$@"\nexit $?\n')
+        launcher.chmod(0o755)
+    return f"{folder}{os.pathsep}{os.environ['PATH']}"
+
+
+def start(folder):
+    """Start a fresh application with an empty scene. Its settings and temporary files go in `folder`."""
+    if QtWidgets.QApplication.instance() is None:
+        QtWidgets.QApplication(["Slicer", "-platform", "offscreen"])
+    temporary = folder / "temporary"
+    temporary.mkdir(parents=True)
+    app = slicer.app = Application(temporary)
+
+    scene = slicer.mrmlScene = slicer.vtkMRMLScene()
+    files = slicer.vtkDataIOManager()
+    files.SetCacheManager(slicer.vtkCacheManager())
+    files.GetCacheManager().SetRemoteCacheDirectory(str(folder / "remote"))
+    scene.SetDataIOManager(files)
+    scene.SetCacheManager(files.GetCacheManager())
+    app.logics = [
+        slicer.vtkMRMLColorLogic(),
+        slicer.vtkSlicerDataModuleLogic(),
+        slicer.vtkSlicerSegmentationsModuleLogic(),
+    ]
+    for logic in app.logics:
+        logic.SetMRMLScene(scene)
+
+    editor = SimpleNamespace(
+        setSegmentationNode=lambda node: app.editor.update(segmentation=node),
+        setSourceVolumeNode=lambda node: app.editor.update(source=node),
+    )
+    representation = SimpleNamespace(self=lambda: SimpleNamespace(editor=editor))
+    slicer.modules = SimpleNamespace(segmenteditor=SimpleNamespace(widgetRepresentation=lambda: representation))
+    return app
+
+
+def module_parent() -> Wrapper:
+    """Return what Slicer hands to a module's widget: an empty widget with a vertical layout."""
+    parent = QtWidgets.QWidget()
+    QtWidgets.QVBoxLayout(parent)
+    return wrap(parent)
