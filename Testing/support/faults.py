@@ -71,7 +71,7 @@ def on_small_disk(folder, *, free_bytes):
         mv "$folder" "$folder.before" && mkdir "$folder" && mount -t tmpfs -o size=$size tmpfs "$folder" || exit 99
         cp -a "$folder.before/." "$folder" || exit 99
         "$@"; code=$?
-        cp -a "$folder" "$folder.after" && umount "$folder" && rmdir "$folder" && mv "$folder.after" "$folder" || exit 99
-        exit $code
+        cp -a "$folder" "$folder.after" && umount "$folder" && rmdir "$folder" || exit 99
+        mv "$folder.after" "$folder" && exit $code
     """
     return [*_OWN_MOUNTS, "sh", "-c", script, "sh", folder, size]
