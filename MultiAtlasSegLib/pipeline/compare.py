@@ -111,7 +111,7 @@ def _on_one_grid(ours: _Side, theirs: _Side, progress: Progress | None) -> tuple
     if reference.grid.box_around(result.grid.corners) is None or np.prod(stop - start) > MAX_VOXELS:
         raise InputError(
             f"{ours.source} and {theirs.source} do not lie at the same place and scale: their centres are "
-            f"{np.linalg.norm(result.grid.centre - reference.grid.centre):.0f} mm apart. Check that they label one scan."
+            f"{np.linalg.norm(result.grid.centre - reference.grid.centre):.0f} mm apart. Check both files."
         )
     reference = reference.cropped(make_box(start, stop))
     if not _share_a_lattice(result.grid, reference.grid):

@@ -30,11 +30,10 @@ from MultiAtlasSegLib.report.plots import place_in_range, range_bar
 from MultiAtlasSegLib.report.slices import DOUBT_COLOURS, VIEWS, Planes, View, doubt_overlay, encoded
 
 _SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the labelled voxels, behind each plane
-_PIXELS = 320
 
 
 def scan_report(scan: Scan, labels: LabelMap, confidence: Scan, table: LabelTable, record: Mapping[str, Any]) -> str:
-    """Return one self-contained page. The images share a grid, `labels` holds ids, and `record` is run.json's content."""
+    """Return one self-contained page. The images share a grid, `labels` holds ids, and `record` is run.json."""
     if not (scan.grid.matches(labels.grid) and scan.grid.matches(confidence.grid)):
         raise ValueError("the scan, its labels and their confidence must lie on one grid")
     inputs, findings = record["inputs"], ranked_findings(record)
@@ -42,7 +41,7 @@ def scan_report(scan: Scan, labels: LabelMap, confidence: Scan, table: LabelTabl
     spacing = " \N{MULTIPLICATION SIGN} ".join(f"{mm:.3g}" for mm in scan.grid.spacing_mm)
     return page(
         inputs["scan"]["name"],
-        f"Library {inputs['library']['name']}, recipe {record['recipe']}. {shape} voxels of {spacing} mm.",
+        f"Library: {inputs['library']['name']}. Recipe: {record['recipe']}. {shape} voxels of {spacing} mm.",
         section("findings", "Findings", findings_list(findings) if findings else tag("p", "The checks found nothing.")),
         *_picture_sections(Planes(scan, labels, table), confidence),
         _volumes(record["structures"], table),
@@ -69,10 +68,10 @@ def _picture_sections(planes: Planes, confidence: Scan) -> tuple[Html, Html]:
     for view in VIEWS:
         row = []
         for share, position_mm in zip(_SHARES, planes.positions_mm(view, _SHARES), strict=True):
-            indices = planes.indices(view, position_mm, _PIXELS)
+            indices = planes.indices(view, position_mm, planes.pixels)
             grey = data_uri(encoded(planes.grey(indices), "jpeg", quality=85), "image/jpeg")
             row.append(_figure(view, position_mm, grey, planes.overlay(indices)))
-            if share == 0.5:
+            if share == view.telling_share:
                 central.append(_figure(view, position_mm, grey, doubt_overlay(confidence, indices)))
         rows.append(tag("div", *row, class_="slices"))
     slider = tag("label", " Overlay", tag("input", type="range", min=0, max=1, step=0.05, value=1, autocomplete="off"))

@@ -13,11 +13,12 @@ from MultiAtlasSegLib.core.images import LabelMap, Scan, Volume
 from MultiAtlasSegLib.core.labels import LabelTable
 
 _SAMPLED_VOXELS = 200_000
-_MARGIN = 1.25  # the field of view over the labels' extent
+_MARGIN = 1.2  # the field of view over the labels' extent
 _FEWEST_VOXELS_ACROSS = 32
+_PIXELS_A_VOXEL, _FEWEST_PIXELS, _MOST_PIXELS = 2, 200, 360
 _WINDOW_PERCENTILES = (0.5, 99.7)
 _FILL_ALPHA, _OUTLINE_ALPHA = 70, 255
-_THUMBNAIL_PIXELS = 112
+_THUMBNAIL_PIXELS, _GAP_PIXELS = 112, 4
 DOUBT_COLOURS = (
     (255, 235, 90, 0),
     (255, 190, 40, 170),
@@ -35,10 +36,15 @@ class View:
     across: int
     down: int
     letters: str
+    telling_share: float = 0.5  # where to cut, if only once
 
 
 # As radiologists and Slicer show them: the subject's right is on the picture's left.
-VIEWS = (View("axial", 2, 0, 1, "RLA"), View("coronal", 1, 0, 2, "RLS"), View("sagittal", 0, 1, 2, "APS"))
+VIEWS = (
+    View("axial", 2, 0, 1, "RLA"),
+    View("coronal", 1, 0, 2, "RLS"),
+    View("sagittal", 0, 1, 2, "APS", telling_share=0.3),  # the midline runs between paired structures
+)
 
 
 class Planes:
@@ -57,6 +63,8 @@ class Planes:
         self._width_mm = max(
             _MARGIN * float((high - low).max() + grid.spacing_mm.min()), _FEWEST_VOXELS_ACROSS * grid.spacing_mm.min()
         )
+        wanted = _PIXELS_A_VOXEL * self._width_mm / grid.spacing_mm.min()
+        self.pixels = int(np.clip(wanted, _FEWEST_PIXELS, _MOST_PIXELS))
         self._window = self._intensity_window()
 
     def positions_mm(self, view: View, shares: Sequence[float]) -> list[float]:
@@ -111,14 +119,14 @@ def doubt_overlay(confidence: Scan, indices: np.ndarray) -> Image.Image:
 def thumbnail(scan: Scan, labels: LabelMap, table: LabelTable) -> bytes:
     """Return the three central planes side by side, with their sides marked, as a JPEG of a few kilobytes."""
     cutter, size = Planes(scan, labels, table), _THUMBNAIL_PIXELS
-    strip = Image.new("RGB", (len(VIEWS) * size, size))
+    strip = Image.new("RGB", (len(VIEWS) * (size + _GAP_PIXELS) - _GAP_PIXELS, size), "white")
     for column, view in enumerate(VIEWS):
-        indices = cutter.indices(view, cutter.positions_mm(view, [0.5])[0], 2 * size)
+        indices = cutter.indices(view, cutter.positions_mm(view, [view.telling_share])[0], 2 * size)
         picture = Image.alpha_composite(cutter.grey(indices).convert("RGBA"), cutter.overlay(indices))
         picture = picture.convert("RGB").reduce(2)
         for letter, left in zip(view.letters[:2], (2, size - 9), strict=True):
             ImageDraw.Draw(picture).text((left, size - 13), letter, fill="white")
-        strip.paste(picture, (column * size, 0))
+        strip.paste(picture, (column * (size + _GAP_PIXELS), 0))
     return encoded(strip, "jpeg", quality=70)
 
 

@@ -65,7 +65,7 @@ def study_report(
     target = "volumes.csv" if csv is None else data_uri(csv, "text/csv")
     return page(
         f"Study of {counted(len(rows), 'scan')}",
-        f"Library {record['inputs']['library']['name']}, recipe {record['recipe']}." if record else "",
+        f"Library: {record['inputs']['library']['name']}. Recipe: {record['recipe']}." if record else "",
         tag(
             "p",
             *(join([badge(status), f" {statuses[status]:,}\N{EM SPACE}"]) for status in STATUSES if statuses[status]),

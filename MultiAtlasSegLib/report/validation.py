@@ -84,8 +84,8 @@ def validation_report(
     found += [
         (
             "warn",
-            f"Atlas {trial.atlas} stands out: its mean Dice with {trial.recipe} is {mean_dice(trial.scores):.3f}, against "
-            f"a median of {np.nanmedian(dice[trial.recipe]):.3f}. Look at its image and its labels.",
+            f"Atlas {trial.atlas} stands out: its mean Dice with {trial.recipe} is {mean_dice(trial.scores):.3f}, "
+            f"against a median of {np.nanmedian(dice[trial.recipe]):.3f}. Look at its image and its labels.",
         )
         for trial in standing_out(trials)
     ]
@@ -93,7 +93,7 @@ def validation_report(
     overall = [Strip(recipe, values, atlases, _is_low(values)) for recipe, values in dice.items()]
     return page(
         f"Validation of {library}",
-        f"Each of {counted(len(atlases), 'atlas', 'atlases')} was labelled from the others, and scored on its own labels.",
+        f"Each of {counted(len(atlases), 'atlas', 'atlases')} was labelled from the others, then scored.",
         section("findings", "Findings", findings_list(found) if found else tag("p", "No atlas stands out.")),
         section(
             "recipes",

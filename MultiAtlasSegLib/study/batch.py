@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import importlib.util
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -66,9 +66,7 @@ def run_batch(
     library.prepare(compute, opening)
     plan = _plan(output, library, settings, structures, series, backend, compute.threads)
 
-    with writing(output):
-        (output / RECEIPTS).mkdir(parents=True, exist_ok=True)
-    with file_lock(output / RECEIPTS / "lock", progress):
+    with _occupying(output, progress):
         checking = progress.part(0.02, 0.03, "Looking for finished scans")
         skipped = {scan.name for scan in checking.each(scans) if Receipt(output, scan).is_current(plan.key)}
         if skipped:
@@ -82,6 +80,21 @@ def run_batch(
         statuses = write_summary(output, scans, failures, library.table, progress.part(0.99, 1, "Writing the report"))
     progress.update(1)
     return BatchOutcome(statuses, tuple(scan.name for scan in scans if scan.name in skipped))
+
+
+@contextlib.contextmanager
+def _occupying(output: Path, progress: Progress) -> Iterator[None]:
+    """Make the output folder, and keep other batches waiting. Folders that were made and stay empty are removed."""
+    missing = [folder for folder in (output / RECEIPTS, output, *output.parents) if not folder.exists()]
+    try:
+        with writing(output):
+            (output / RECEIPTS).mkdir(parents=True, exist_ok=True)
+        with file_lock(output / RECEIPTS / "lock", progress):
+            yield
+    finally:
+        for folder in missing:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
 
 
 def _segment_all(

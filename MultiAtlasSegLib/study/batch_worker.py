@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -96,4 +95,6 @@ def without_source(text: str, scan: StudyScan) -> str:
     folder = scan.source if os.path.isdir(scan.source) else scan.source.parent
     below = [str(Path(place, name)) for place, folders, files in os.walk(folder) for name in (*folders, *files)]
     named = sorted((path for path in (str(folder), *below) if path in text), key=len, reverse=True)
-    return re.sub("|".join(map(re.escape, named)), lambda _: scan.name, text) if named else text
+    for path in named:
+        text = text.replace(path, scan.name if path in (str(folder), str(scan.source)) else f"a file of {scan.name}")
+    return text

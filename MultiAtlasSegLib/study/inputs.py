@@ -123,5 +123,5 @@ def _named(sources: dict[Path, Path | None], progress: Progress) -> list[StudySc
             hidden.append(index)
     names = distinct_names(names, paths, reserved=(*STUDY_FILES, CHANGED))
     for index in hidden:
-        progress.warn(f"{paths[index]} may name its patient, so its result is called {names[index]}.")
+        progress.note(f"{paths[index]} may name its patient, so its result is called {names[index]}.")
     return [StudyScan(name, path, Path(name), path in identities) for name, path in zip(names, paths, strict=True)]

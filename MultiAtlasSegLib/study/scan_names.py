@@ -40,9 +40,11 @@ def dicom_identity(file: Path) -> DicomIdentity | None:
             name, number, series, echo = (str(header.get(tag) or "") for tag in tags)
     except Exception:  # pydicom raises many kinds for a damaged file, which the reader will refuse with its cause
         return None
+    if not series:  # the header ends early, perhaps before the patient's name
+        return None
     words = {word for word in _words(f"{name} {number}") if len(word) >= _SHORTEST_PART or not word.isascii()}
     words |= {"".join(_words(whole)) for whole in (name, number)}
-    return DicomIdentity(short_code(f"{series or file.parent} {echo}"), frozenset(words - {""}))
+    return DicomIdentity(short_code(f"{series} {echo}"), frozenset(words - {""}))
 
 
 def short_code(text: str) -> str:
