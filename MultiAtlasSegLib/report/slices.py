@@ -125,7 +125,7 @@ def thumbnail(scan: Scan, labels: LabelMap, table: LabelTable) -> bytes:
         picture = Image.alpha_composite(cutter.grey(indices).convert("RGBA"), cutter.overlay(indices))
         picture = picture.convert("RGB").reduce(2)
         for letter, left in zip(view.letters[:2], (2, size - 9), strict=True):
-            ImageDraw.Draw(picture).text((left, size - 13), letter, fill="white")
+            ImageDraw.Draw(picture).text((left, size - 13), letter, fill="white", stroke_width=1, stroke_fill="black")
         strip.paste(picture, (column * (size + _GAP_PIXELS), 0))
     return encoded(strip, "jpeg", quality=70)
 

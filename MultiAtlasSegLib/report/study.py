@@ -69,6 +69,8 @@ def study_report(
         tag(
             "p",
             *(join([badge(status), f" {statuses[status]:,}\N{EM SPACE}"]) for status in STATUSES if statuses[status]),
+            tag("a", "Volume plots", href="#volumes") if record else None,
+            tag("a", "Methods", href="#methods") if record else None,
             tag("a", "All volumes as CSV", href=target, download="volumes.csv"),
             id="summary",
         ),
