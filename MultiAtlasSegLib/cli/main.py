@@ -6,7 +6,7 @@ import argparse
 import importlib
 import importlib.util
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from MultiAtlasSegLib.cli.terminal import run_in_terminal
 from MultiAtlasSegLib.cli.worker import run_as_worker
@@ -39,12 +39,12 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code."""
+def main(argv: Sequence[str] | None = None, *, on_cancel: Callable[[], None] | None = None) -> int:
+    """Run a command, and return its exit code. `on_cancel` tidies up after a cancelled `--worker` run."""
     args = build_parser().parse_args(argv)
     # The product runs its own threads. Idle BLAS threads would spin beside them, whatever --threads says.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if args.worker:
-        return run_as_worker(lambda progress: args.run(args, progress))
+        return run_as_worker(lambda progress: args.run(args, progress), on_cancel=on_cancel)
     return run_in_terminal(lambda progress: args.run(args, progress), quiet=getattr(args, "quiet", False))

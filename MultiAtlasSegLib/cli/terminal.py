@@ -96,7 +96,7 @@ def run_in_terminal(work: Work, *, quiet: bool) -> int:
 
 @contextlib.contextmanager
 def _cancelling_on_signals(progress: Progress) -> Iterator[None]:
-    """Let Ctrl-C, or a scheduler's SIGTERM, stop the work at its next check. At a prompt, or twice, it stops at once."""
+    """Let Ctrl-C, or a scheduler's SIGTERM, stop the work at its next check. At a prompt or twice: at once."""
 
     def cancel(number: int, frame: FrameType | None) -> None:
         again = progress.cancelled

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import colorsys
+import functools
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -119,12 +120,16 @@ class LabelTable:
     def side(self, code: int) -> str | None:
         """Return 'left' or 'right' for a label whose name has a twin on the other side, else None."""
         found = _SIDE.search(plain_name(self.by_code(code).name))
-        if found is None or self.mirror_codes()[code] == code:
+        if found is None or self._mirror_codes[code] == code:
             return None
         return "left" if found[1].startswith("l") else "right"
 
     def mirror_codes(self) -> np.ndarray:
         """Return, for each code, the code whose name has left and right exchanged; its own where there is none."""
+        return self._mirror_codes.copy()
+
+    @functools.cached_property
+    def _mirror_codes(self) -> np.ndarray:
         names = [plain_name(label.name) for label in self]
         codes: dict[str, list[int]] = {}
         for code, name in enumerate(names, start=1):

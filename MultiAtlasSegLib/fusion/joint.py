@@ -1,6 +1,6 @@
 """Joint label fusion (Wang et al., PAMI 2013): atlases that make the same mistakes share one vote.
 
-Weights are solved at every second voxel along each axis, and each solution votes over its whole patch.
+Weights are solved at every second voxel along each axis, and each solution votes over its patch.
 """
 
 from __future__ import annotations
@@ -18,8 +18,9 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.reference.joint import best_shifts, joint_weights, patch_votes
 from MultiAtlasSegLib.kernels.windows import RADIUS
 
-_NOISE_VARIANCE = 1e-4  # for intensities from 0 to 1; keeps flat patches from being stretched into noise
+_NOISE_VARIANCE = 4e-4  # for intensities from 0 to 1; keeps flat patches from being stretched into noise
 _VOTE_SIGMA_VOXELS = 2.0
+_VOTE_REACH_VOXELS = 2.5  # a patch's corners add time and no accuracy
 
 
 def joint_fusion(
@@ -27,7 +28,7 @@ def joint_fusion(
     atlases: Sequence[WarpedAtlas],
     *,
     search_radius_voxels: int = 1,
-    alpha: float = 0.1,
+    alpha: float = 0.05,
     beta: float = 2.0,
     backend: Backend,
     progress: Progress | None = None,
@@ -36,6 +37,7 @@ def joint_fusion(
     margin = 2 * RADIUS + search_radius_voxels
     images, labels = [atlas.image.voxels for atlas in atlases], [atlas.labels.voxels for atlas in atlases]
     patch, search = _cube(RADIUS), _cube(search_radius_voxels)
+    patch = patch[(patch**2).sum(axis=1) <= _VOTE_REACH_VOXELS**2]
     closeness = np.exp(-0.5 * (patch**2).sum(axis=1) / _VOTE_SIGMA_VOXELS**2).astype(np.float32)
 
     def settle(box: Box, disputed: np.ndarray) -> Tally:

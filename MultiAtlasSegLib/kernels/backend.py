@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import os
 from collections.abc import Callable, Sequence
@@ -49,8 +50,7 @@ class Backend:
         """Return this backend's twin of a function from `kernels.reference`."""
         if self.name == "numpy":
             return reference
-        module = importlib.import_module(reference.__module__.replace(".reference.", ".compiled."))
-        return cast(Kernel, getattr(module, reference.__name__))
+        return cast(Kernel, _compiled_twin(reference))
 
     @property
     def serial(self) -> Backend:
@@ -76,6 +76,12 @@ class Backend:
             return [future.result() for future in futures]
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _compiled_twin(reference: Callable[..., Any]) -> object:
+    module = importlib.import_module(reference.__module__.replace(".reference.", ".compiled."))
+    return getattr(module, reference.__name__)
 
 
 def usable_cores() -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,7 +15,7 @@ _TRUNCATION_SIGMAS = 2.4
 
 def gaussian(volume: np.ndarray, sigma_voxels: ArrayLike, backend: Backend) -> np.ndarray:
     """Smooth a 3D array, with one sigma or one per axis. The result is float32."""
-    taps = [_gaussian_taps(sigma) for sigma in np.broadcast_to(sigma_voxels, 3).tolist()]
+    taps = [_gaussian_taps(sigma) for sigma in np.full(3, sigma_voxels, np.float64).tolist()]
     return backend.kernel(convolve)(kernel_input(volume), *taps)
 
 
@@ -28,6 +30,7 @@ def kernel_input(array: np.ndarray, dtype: type = np.float32) -> np.ndarray:
     return np.require(array, dtype, ["C", "W", "A", "E"])
 
 
+@functools.lru_cache(maxsize=256)
 def _gaussian_taps(sigma: float) -> np.ndarray:
     if sigma <= 0:
         return np.ones(1, np.float32)

@@ -14,7 +14,8 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan, Volume
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.io.formats import companion_files, is_image_file
+from MultiAtlasSegLib.io.dicom_files import is_dicom_file
+from MultiAtlasSegLib.io.formats import companion_files
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.placement import placed_like
@@ -81,5 +82,5 @@ class InputReader:
         path = Path(given)
         self.files += [path, *companion_files(path)]
         # A DICOM file or folder is often named after the patient.
-        name = path.name if is_image_file(path) else "a DICOM series"
+        name = "a DICOM series" if path.is_dir() or is_dicom_file(path) else path.name
         self.records[role] = {"name": name, "sha256": content_hash(path)}

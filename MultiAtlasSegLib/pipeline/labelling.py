@@ -24,12 +24,16 @@ from MultiAtlasSegLib.pipeline.stages.working_grid import canonical_subject, sta
 
 @dataclass(frozen=True, eq=False)
 class Labelling:
-    """The outcome on the working grid, which is `subject`'s, with the job as the stages resolved it."""
+    """The outcome on the working grid, which is `subject`'s, with the job as the stages resolved it.
+
+    `whole` is the subject before it was cropped to the wanted structures.
+    """
 
     subject: Subject
     atlases: Sequence[WarpedAtlas]
     fused: Fused
     job: Job
+    whole: Subject
 
     @property
     def codes(self) -> np.ndarray:
@@ -58,9 +62,9 @@ def label_prepared(subject: Subject, job: Job, progress: Progress) -> Labelling:
     """Label a subject that is in standard form, with a job whose fusion is not `auto`."""
     log = job.log
     with log.timing("prepare"):
-        subject, job = plan_registration(subject, job, progress.part(0, 0))
+        whole, job = plan_registration(subject, job, progress.part(0, 0))
     with log.timing("align"):
-        subject, candidates = align_atlases(subject, job, progress.part(0, 0.15, "Aligning the atlases"))
+        subject, candidates = align_atlases(whole, job, progress.part(0, 0.15, "Aligning the atlases"))
     with log.timing("register"):
         atlases = register_atlases(subject, candidates, job, progress.part(0.15, 0.72, "Registering the atlases"))
     with log.timing("select"):
@@ -70,4 +74,4 @@ def label_prepared(subject: Subject, job: Job, progress: Progress) -> Labelling:
         fused = method_module("fusion", method).fuse(subject, atlases, job, progress.part(0.73, 0.98, "Fusing labels"))
     with log.timing("correct"):
         fused = correct(subject, atlases, fused, job, progress.part(0.98, 1))
-    return Labelling(subject, atlases, fused, job)
+    return Labelling(subject, atlases, fused, job, whole)

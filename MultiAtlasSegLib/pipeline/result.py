@@ -90,7 +90,8 @@ class Result:
 
             Backend(threads=self.record["threads"]).map(write_one, list(writers), progress)
             seconds = {**self.record["stage_seconds"], "write": round(time.perf_counter() - start, 3)}
-            write_json(staging / names(RECORD_NAME), {**self.record, "stage_seconds": seconds})
+            outputs = sorted({names(name.split("/")[0]) for name in [*writers, RECORD_NAME]})
+            write_json(staging / names(RECORD_NAME), {**self.record, "stage_seconds": seconds, "outputs": outputs})
 
     def _writers(self) -> dict[str, Callable[[Path], None]]:
         rows = [

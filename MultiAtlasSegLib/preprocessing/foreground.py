@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from MultiAtlasSegLib.core.grid import Box, bounding_box, make_box
+from MultiAtlasSegLib.core.grid import Box, make_box
 from MultiAtlasSegLib.core.images import Scan
 
 _BRIGHT_PERCENTILE, _DARK_PERCENTILE = 99.5, 0.2
 _BRIGHT_LEVEL = 0.85  # leaves room above the bright percentile before values are clipped
 _SAMPLE_VOXELS = 200_000
 _LEAST_PADDING = 0.02  # of all voxels, to count as padding
+_SPECK_VOXELS = 4  # a slice with no more than these does not widen the box
 _CUT_FACE = 0.15  # a face of the content's box that is fuller than this is a cut, not the edge of an object
 
 
@@ -23,12 +24,15 @@ def padding_value(voxels: np.ndarray) -> float | None:
 
 
 def content_box(voxels: np.ndarray, *, margin: int | np.ndarray) -> Box:
-    """Return the box around the non-zero voxels, with a margin that may reach beyond the array.
+    """Return the box around the non-zero voxels, specks aside, with a margin that may reach beyond the array.
 
     A side at which the content is cut off gets no margin: what lies beyond it is unknown, not empty.
     """
     content = voxels != 0
-    box = bounding_box(content) or make_box((0, 0, 0), voxels.shape)
+    lines = content.sum(axis=2, dtype=np.int32)
+    profiles = (lines.sum(axis=1), lines.sum(axis=0), content.sum(axis=(0, 1), dtype=np.int32))
+    used = [np.flatnonzero(profile > min(_SPECK_VOXELS, profile.max() - 1)) for profile in profiles]
+    box = make_box([indices[0] for indices in used], [indices[-1] + 1 for indices in used])
     content = content[box]
     is_open = np.array([[content.take(end, axis).mean() < _CUT_FACE for axis in range(3)] for end in (0, -1)])
     start, stop = np.array([(part.start, part.stop) for part in box]).T

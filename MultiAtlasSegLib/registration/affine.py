@@ -19,12 +19,17 @@ from MultiAtlasSegLib.kernels.smoothing import kernel_input
 from MultiAtlasSegLib.registration.pyramid import Pyramid
 
 _SEARCH_VOXELS = 2_500  # the level on which starts are tried has about this many voxels; the next has 8 times more
-_MOST_POINTS = 16_000
+_MOST_POINTS = 8_000
 _START_TILT_DEGREES = 30
+_FOLLOWED_STARTS = 2  # besides the plain one
 _STIFFNESS = 0.3  # the cost of strain squared, as a share of the mismatch: it holds what the images leave open
 _SEARCH_STIFFNESS = 5.0
-_SEARCH_STEPS, _STEPS = 8, 15
-_CONVERGED = 1e-3
+_SEARCH_STEPS, _STEPS = 5, 12
+_CONVERGED = 2e-3
+_EYE = np.eye(3)
+# The strain's derivative by the matrix's 12 entries is this tensor times those entries.
+_HALF_DERIVATIVE = np.einsum("rs,ac,bd->abrcsd", _EYE, np.eye(3, 4), np.eye(3, 4)) / 2
+_STRAIN_DERIVATIVE = (_HALF_DERIVATIVE + _HALF_DERIVATIVE.swapaxes(0, 1)).reshape(9, 12, 12)
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,9 @@ class AffineTarget:
         """Return `scan_to_atlas`, and the correlation that it reaches. `rotation` (3x3) is a guess at the pose."""
         search = self._levels[0]
         moving = atlas.near(search.spacing_mm)
-        starts = self._starts(moving, np.eye(3) if rotation is None else rotation)
+        plain, *others = self._starts(moving, np.eye(3) if rotation is None else rotation)
+        others.sort(key=lambda start: -self._refine(search, moving, start, _SEARCH_STIFFNESS, steps=0)[1])
+        starts = [plain, *others[:_FOLLOWED_STARTS]]
         fits = [self._refine(search, moving, start, _SEARCH_STIFFNESS, _SEARCH_STEPS) for start in starts]
         matrix, correlation = max(fits, key=lambda fit: fit[1])
         for level in self._levels:
@@ -80,12 +87,13 @@ class AffineTarget:
         self, level: _Level, moving: Scan, matrix: np.ndarray, stiffness: float, steps: int
     ) -> tuple[np.ndarray, float]:
         """Improve a 3x4 matrix from centred scan points to the atlas's world. Return it and its correlation."""
-        voxels = kernel_input(np.pad(moving.voxels, [(0, int(size < 2)) for size in moving.grid.shape], mode="edge"))
+        voxels = kernel_input(np.broadcast_to(moving.voxels, np.maximum(moving.grid.shape, 2)))
         world2index = moving.grid.world2index[:3]
         by_matrix = np.kron(world2index[:, :3], np.eye(4))  # d(index matrix) / d(world matrix)
 
         def moments_at(trial: np.ndarray) -> np.ndarray:
-            to_index = world2index @ np.vstack([trial, [0, 0, 0, 1]])
+            to_index = world2index[:, :3] @ trial
+            to_index[:, 3] += world2index[:, 3]
             return _centred(self._backend.kernel(affine_moments)(voxels, to_index, level.points, level.values))
 
         moments, stride = moments_at(matrix), 1.5  # Gauss-Newton undershoots where the residual stays large
@@ -126,28 +134,24 @@ def _tilt(axis: int, degrees: float) -> np.ndarray:
 
 
 def _centred(moments: np.ndarray) -> np.ndarray:
-    return np.asarray(moments - np.outer(moments[13], moments[13]) / moments[13, 13])
+    return np.asarray(moments - moments[13, :, None] * (moments[13] / moments[13, 13]))
 
 
 def _correlation(moments: np.ndarray) -> float:
     return float(moments[12, 14] / np.sqrt(max(moments[12, 12] * moments[14, 14], 1e-20)))
 
 
-def _strain(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the six independent entries of `(A^T A - I) / 2`, and their derivative by the 12 entries of the matrix."""
+def _strain(matrix: np.ndarray) -> np.ndarray:
+    """Return `(A^T A - I) / 2`, flat. It is 0 for a rotation."""
     linear = matrix[:, :3]
-    rows, columns = np.triu_indices(3)
-    derivative = np.zeros((6, 3, 4))
-    derivative[np.arange(6), :, columns] += linear.T[rows] / 2
-    derivative[np.arange(6), :, rows] += linear.T[columns] / 2
-    return (linear.T @ linear - np.eye(3))[rows, columns] / 2, derivative.reshape(6, 12)
+    return np.asarray((linear.T @ linear - _EYE).ravel() / 2)
 
 
 def _cost(moments: np.ndarray, matrix: np.ndarray, stiffness: float) -> float:
     if not np.linalg.det(matrix[:, :3]) > 0:
         return np.inf
     correlation = _correlation(moments)
-    return float(np.log(1 + 1e-6 - correlation * abs(correlation)) + stiffness * np.sum(_strain(matrix)[0] ** 2))
+    return float(np.log(1 + 1e-6 - correlation * abs(correlation)) + stiffness * np.square(_strain(matrix)).sum())
 
 
 def _step(moments: np.ndarray, matrix: np.ndarray, by_matrix: np.ndarray, stiffness: float) -> np.ndarray:
@@ -155,8 +159,8 @@ def _step(moments: np.ndarray, matrix: np.ndarray, by_matrix: np.ndarray, stiffn
     moving_variance, fixed_variance = max(moments[12, 12], 1e-10), max(moments[14, 14], 1e-10)
     gain = max(moments[12, 14] / moving_variance, 0.1 * np.sqrt(fixed_variance / moving_variance))
     mismatch = fixed_variance * (1 + 1e-6 - _correlation(moments) ** 2)
-    projected = moments - np.outer(moments[12], moments[12]) / moving_variance
-    strain, by_strain = _strain(matrix)
+    projected = moments - moments[12, :, None] * (moments[12] / moving_variance)
+    strain, by_strain = _strain(matrix), _STRAIN_DERIVATIVE @ matrix.ravel()
     hessian = gain**2 * by_matrix.T @ projected[:12, :12] @ by_matrix / mismatch + stiffness * by_strain.T @ by_strain
     gradient = gain * by_matrix.T @ projected[:12, 14] / mismatch - stiffness * by_strain.T @ strain
     return np.linalg.solve(hessian + np.diag(1e-3 * hessian.diagonal() + 1e-9), gradient).reshape(3, 4)

@@ -30,11 +30,12 @@ from MultiAtlasSegLib.registration.warping import resample_field
 
 _NOISE_VARIANCE = 2e-4  # for intensities from 0 to 1; flatter windows pull less
 _MOMENTUM = 0.6
-_STEP_NODES = 0.3  # at most, an iteration, before momentum: with it a step stays below one node
-_KNEE = 3.0
+_STEP_NODES = 0.45  # at most, an iteration, before momentum: with it a step stays below one node
+_SLOWING = 0.7  # by this share the step shrinks over a level
+_KNEE = 2.5
 _LEAST_JACOBIAN = 0.05
 _FEWEST_VOXELS = 12  # a level whose longest side is shorter holds no shape
-_MOST_COARSE_VOXELS = 72  # while the coarsest level's longest side is longer, a still coarser one is added
+_MOST_COARSE_VOXELS = 36  # while the coarsest level's longest side is longer, a still coarser one is added
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class CorrelationTarget:
         scan: Pyramid,
         *,
         iterations: Sequence[int],
-        force_sigma: float = 1.0,
+        force_sigma: float = 0.7,
         field_sigma: float = 0.5,
         backend: Backend,
     ) -> None:
@@ -97,7 +98,7 @@ class CorrelationTarget:
         # Smooth by millimetres, and let the force, a slope per voxel, act alike along thick and thin axes.
         fineness = level.nodes.spacing_mm.min() / level.nodes.spacing_mm
         score = 0.0
-        for _ in range(count):
+        for iteration in range(count):
             progress.check()
             positions = kernel(displaced_coordinates)(nodes2atlas, field)
             score = kernel(correlation_force)(
@@ -106,7 +107,8 @@ class CorrelationTarget:
             for axis in range(3):
                 smooth = gaussian(force[axis], self._force_sigma * fineness, self._backend)
                 np.multiply(smooth, np.float32(fineness[axis] ** 2), out=force[axis])
-            kernel(accelerate)(velocity, force, _MOMENTUM, _STEP_NODES, _KNEE)
+            step = _STEP_NODES * (1 - _SLOWING * iteration / count)
+            kernel(accelerate)(velocity, force, _MOMENTUM, step, _KNEE)
             field = kernel(compose_step)(field, velocity)
             for axis in range(3):
                 field[axis] = gaussian(field[axis], self._field_sigma * fineness, self._backend)

@@ -14,6 +14,7 @@ from MultiAtlasSegLib.kernels.windows import WINDOW_VOXELS
 
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 _PER_VOXEL, _PER_LEVEL = np.float32(1 / WINDOW_VOXELS), np.float32(1 / LEVELS)
+_STRIP_VOXELS = 4500  # of a plane at a time, so that the rings fit a second-level cache of 1 MB
 
 
 @kernel
@@ -135,18 +136,18 @@ def _push(gathered: np.ndarray, pull: np.ndarray, ahead: np.ndarray, behind: np.
 
 
 @kernel
-def _to_nodes(nodes: np.ndarray, gathered: np.ndarray, line: np.ndarray) -> None:
-    """Restrict a plane to its nodes, and clear it. Its outer two rows and columns are 0."""
-    for j in range(1, nodes.shape[0] - 1):
+def _to_nodes(nodes: np.ndarray, gathered: np.ndarray, line: np.ndarray, first: int, stop: int) -> None:
+    """Add rows `first` to `stop` of a plane to its nodes, and clear them. Its outer two rows and columns are 0."""
+    for j in range(max(first // 2, 1), min(stop // 2 + 1, nodes.shape[0] - 1)):
         for k in range(gathered.shape[1]):
             line[k] = gathered[2 * j, k] + _HALF * (gathered[2 * j - 1, k] + gathered[2 * j + 1, k])
         for k in range(nodes.shape[1] - 2):
-            nodes[j, k + 1] = line[2 * k + 2] + _HALF * (line[2 * k + 1] + line[2 * k + 3])
-    gathered.fill(0)
+            nodes[j, k + 1] += line[2 * k + 2] + _HALF * (line[2 * k + 1] + line[2 * k + 3])
+    gathered[first:stop].fill(0)
 
 
 @kernel
-def correlation_force(
+def _add_force(
     fixed: np.ndarray,
     fixed_mean: np.ndarray,
     fixed_scale: np.ndarray,
@@ -155,17 +156,19 @@ def correlation_force(
     positions: np.ndarray,
     noise: float,
     force: np.ndarray,
+    planes: np.ndarray,
 ) -> float:
     nx, ny, nz = fixed.shape
     size = ny * nz
     values, means, scales = fixed.reshape(nx, size), fixed_mean.reshape(nx, size), fixed_scale.reshape(nx, size)
     points, cells = np.empty((3, ny, nz), np.float32), np.empty(size, np.uint64)
     x, y, z = points[0].reshape(size), points[1].reshape(size), points[2].reshape(size)
-    moving, sums = np.zeros((5, size), np.float32), np.zeros((5, 3, size), np.float32)
-    window, scratch = np.empty((3, size), np.float32), np.empty(size, np.float32)
-    gathered = np.zeros((2, 3, size), np.float32)  # for the two planes of nodes that a plane of voxels lies between
-    force.fill(0)
-    score = 0.0
+    moving, sums, window, scratch = planes[:5], planes[5:20].reshape(5, 3, size), planes[20:23], planes[23]
+    gathered = planes[24:].reshape(2, 3, size)  # for the two planes of nodes that a plane of voxels lies between
+    score, lowest, highest = 0.0, ny, 0
+    for i in range(nx):
+        if rows[i, 1] > rows[i, 0]:
+            lowest, highest = min(lowest, rows[i, 0]), max(highest, rows[i, 1])
     for ahead in range(nx):
         first, stop = ny, 0
         for i in range(max(ahead - 2, 0), min(ahead + 3, nx)):
@@ -197,5 +200,28 @@ def correlation_force(
                 _push(gathered[node & 1, 2][a:], pull, here[a + 1 :], here[a - 1 :], share)
         if i & 1 or ahead == nx - 1:
             for axis in range(3):
-                _to_nodes(force[axis, i // 2], gathered[i // 2 & 1, axis].reshape(ny, nz), scratch)
+                _to_nodes(force[axis, i // 2], gathered[i // 2 & 1, axis].reshape(ny, nz), scratch, lowest, highest)
+    return score
+
+
+@kernel
+def correlation_force(
+    fixed: np.ndarray,
+    fixed_mean: np.ndarray,
+    fixed_scale: np.ndarray,
+    rows: np.ndarray,
+    packed: np.ndarray,
+    positions: np.ndarray,
+    noise: float,
+    force: np.ndarray,
+) -> float:
+    nx, ny, nz = fixed.shape
+    planes, strip = np.zeros((30, ny * nz), np.float32), np.empty((nx, 2), np.int64)
+    force.fill(0)
+    strips = max(1, min(ny * nz // _STRIP_VOXELS, ny // 24))
+    score = 0.0
+    for n in range(strips):
+        for i in range(nx):
+            strip[i, 0], strip[i, 1] = max(rows[i, 0], n * ny // strips), min(rows[i, 1], (n + 1) * ny // strips)
+        score += _add_force(fixed, fixed_mean, fixed_scale, strip, packed, positions, noise, force, planes)
     return score

@@ -196,7 +196,7 @@ def patch_votes(
     for n in range(len(centres)):
         slots[centres[n]] = n
     codes, shares = np.empty((2, len(voxels)), np.uint16), np.empty((2, len(voxels)), np.float32)
-    votes, seen_at = np.zeros(1 << 16, np.float32), np.full(1 << 16, -1, np.int32)
+    votes, seen_at = np.zeros((1 << 16, 4), np.float32), np.full(1 << 16, -1, np.int32)
     met, offsets = np.empty(1 << 16, np.uint16), np.empty(len(patch) + 1, np.int64)
     for n in range(len(voxels)):
         voxel, voters, distinct = voxels[n], 0, 0
@@ -207,7 +207,7 @@ def patch_votes(
             slot, share = np.uint64(slots[voxel - patch[offsets[voter]]]), closeness[offsets[voter]]
             for atlas in range(count):
                 code = flat[np.uint64(atlas * size + voxel + shifts[slot, atlas])]
-                votes[code] += share * weights[slot, atlas]
+                votes[code, atlas & 3] += share * weights[slot, atlas]  # four sums, so that none waits for the last
                 if seen_at[code] != n:
                     seen_at[code], met[distinct] = n, code
                     distinct += 1
@@ -215,7 +215,8 @@ def patch_votes(
         winner = runner_up = met[0]
         for index in range(distinct):
             code = met[index]
-            vote, votes[code] = max(votes[code], _ZERO), 0
+            vote = max(votes[code, 0] + votes[code, 1] + votes[code, 2] + votes[code, 3], _ZERO)
+            votes[code, 0] = votes[code, 1] = votes[code, 2] = votes[code, 3] = 0
             total += vote
             if vote > most or (vote == most and code < winner):
                 second, runner_up, most, winner = most, winner, vote, code

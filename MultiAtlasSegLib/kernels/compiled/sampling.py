@@ -7,18 +7,7 @@ import numpy as np
 from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel
 
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
-
-
-@inline
-def _cell(position: np.float32, size: int) -> tuple[int, np.float32]:
-    clamped = min(position if position > _ZERO else _ZERO, np.float32(size - 1))  # NaN becomes 0
-    low = min(int(clamped), max(size - 2, 0))
-    return low, clamped - np.float32(low)
-
-
-@inline
-def _inside(position: np.float32, size: int) -> bool:
-    return bool((position >= -_HALF) & (position <= np.float32(size) - _HALF))
+_BLOCK = 272  # points at a time: the arithmetic vectorises when it stands apart from the scattered reads
 
 
 @inline
@@ -26,52 +15,82 @@ def _mix(low: np.float32, high: np.float32, fraction: np.float32) -> np.float32:
     return low + fraction * (high - low)
 
 
-@kernel
-def sample_linear(volume: np.ndarray, coordinates: np.ndarray, extend: bool) -> np.ndarray:
+@inline
+def _split(position: np.float32, size: int) -> tuple[np.uint32, np.float32, bool]:
+    clamped = min(position if position > _ZERO else _ZERO, np.float32(size - 1))  # NaN becomes 0
+    low = min(np.floor(clamped), np.float32(max(size - 2, 0)))
+    return np.uint32(np.int32(low)), clamped - low, bool(abs(position - clamped) <= _HALF)
+
+
+@inline
+def _locate(
+    firsts: np.ndarray, cells: np.ndarray, coordinates: np.ndarray, start: int, count: int, shape: tuple[int, ...]
+) -> None:
+    """For a block of points: the flat index of the first corner; in `cells`, three fractions and 1 if inside."""
+    nx, ny, nz = shape
+    x, y, z = coordinates[0][start:], coordinates[1][start:], coordinates[2][start:]
+    for n in range(count):
+        i, cells[0, n], x_inside = _split(x[n], nx)
+        j, cells[1, n], y_inside = _split(y[n], ny)
+        k, cells[2, n], z_inside = _split(z[n], nz)
+        cells[3, n] = np.float32(x_inside & y_inside & z_inside)
+        firsts[n] = (i * np.uint64(ny) + j) * np.uint64(nz) + k
+
+
+@inline
+def _gather(corners: np.ndarray, volume: np.ndarray, firsts: np.ndarray, count: int) -> None:
     nx, ny, nz = volume.shape
     flat = volume.reshape(-1)
     a, b, c = np.uint64(ny * nz * (nx > 1)), np.uint64(nz * (ny > 1)), np.uint64(nz > 1)
-    values = np.zeros(coordinates.shape[1], np.float32)
-    for n in range(len(values)):
-        x, y, z = coordinates[0, n], coordinates[1, n], coordinates[2, n]
-        if extend or (_inside(x, nx) & _inside(y, ny) & _inside(z, nz)):
-            (i, fx), (j, fy), (k, fz) = _cell(x, nx), _cell(y, ny), _cell(z, nz)
-            p = np.uint64((i * ny + j) * nz + k)
-            q = p + a
-            near = _mix(_mix(flat[p], flat[p + c], fz), _mix(flat[p + b], flat[p + b + c], fz), fy)
-            far = _mix(_mix(flat[q], flat[q + c], fz), _mix(flat[q + b], flat[q + b + c], fz), fy)
-            values[n] = _mix(near, far, fx)
+    for n in range(count):
+        p, q = firsts[n], firsts[n] + a
+        corners[0, n], corners[1, n], corners[2, n], corners[3, n] = flat[p], flat[p + c], flat[p + b], flat[p + b + c]
+        corners[4, n], corners[5, n], corners[6, n], corners[7, n] = flat[q], flat[q + c], flat[q + b], flat[q + b + c]
+
+
+@kernel
+def sample_linear(volume: np.ndarray, coordinates: np.ndarray, extend: bool) -> np.ndarray:
+    values = np.empty(coordinates.shape[1], np.float32)
+    firsts, cells = np.empty(_BLOCK, np.uint64), np.empty((4, _BLOCK), np.float32)
+    c = np.empty((8, _BLOCK), np.float32)
+    for start in range(0, len(values), _BLOCK):
+        out = values[start : start + _BLOCK]
+        _locate(firsts, cells, coordinates, start, len(out), volume.shape)
+        _gather(c, volume, firsts, len(out))
+        for n in range(len(out)):
+            fx, fy, fz = cells[0, n], cells[1, n], cells[2, n]
+            near = _mix(_mix(c[0, n], c[1, n], fz), _mix(c[2, n], c[3, n], fz), fy)
+            far = _mix(_mix(c[4, n], c[5, n], fz), _mix(c[6, n], c[7, n], fz), fy)
+            out[n] = _mix(near, far, fx) * (_ONE if extend else cells[3, n])
     return values
 
 
 @kernel
 def sample_labels(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    nx, ny, nz = labels.shape
-    flat = labels.reshape(-1)
-    a, b, c = np.uint64(ny * nz * (nx > 1)), np.uint64(nz * (ny > 1)), np.uint64(nz > 1)
-    values = np.zeros(coordinates.shape[1], np.uint16)
-    corners, weights = np.empty(8, np.uint16), np.empty(8, np.float32)
-    for n in range(len(values)):
-        x, y, z = coordinates[0, n], coordinates[1, n], coordinates[2, n]
-        if not (_inside(x, nx) & _inside(y, ny) & _inside(z, nz)):
-            continue
-        (i, fx), (j, fy), (k, fz) = _cell(x, nx), _cell(y, ny), _cell(z, nz)
-        p = np.uint64((i * ny + j) * nz + k)
-        winner, differences = flat[p], 0
+    values = np.empty(coordinates.shape[1], np.uint16)
+    firsts, cells = np.empty(_BLOCK, np.uint64), np.empty((4, _BLOCK), np.float32)
+    corners, weights = np.empty((8, _BLOCK), np.int32), np.empty((8, _BLOCK), np.float32)
+    best, winners = np.empty(_BLOCK, np.float32), np.zeros(_BLOCK, np.int32)
+    for start in range(0, len(values), _BLOCK):
+        out = values[start : start + _BLOCK]
+        _locate(firsts, cells, coordinates, start, len(out), labels.shape)
+        _gather(corners, labels, firsts, len(out))
+        for n in range(len(out)):
+            fx, fy, fz = cells[0, n], cells[1, n], cells[2, n]
+            best[n] = _ZERO
+            for m in range(8):
+                weights[m, n] = (
+                    (fx if m & 4 else _ONE - fx) * (fy if m & 2 else _ONE - fy) * (fz if m & 1 else _ONE - fz)
+                )
         for m in range(8):
-            corners[m] = flat[p + a * np.uint64(m >> 2) + b * np.uint64(m >> 1 & 1) + c * np.uint64(m & 1)]
-            differences |= corners[m] ^ winner
-        if differences:
-            for m in range(8):
-                weights[m] = (fx if m & 4 else _ONE - fx) * (fy if m & 2 else _ONE - fy) * (fz if m & 1 else _ONE - fz)
-            best = _ZERO
-            for m in range(8):
-                share = _ZERO
+            for n in range(len(out)):
+                share, code = _ZERO, corners[m, n]
                 for other in range(8):
-                    share += weights[other] if corners[other] == corners[m] else _ZERO
-                winner = corners[m] if share > best else winner
-                best = max(share, best)
-        values[n] = winner
+                    share += weights[other, n] * np.float32(corners[other, n] == code)
+                winners[n] += (code - winners[n]) * np.int32(share > best[n])
+                best[n] = max(share, best[n])
+        for n in range(len(out)):
+            out[n] = winners[n] * np.int32(cells[3, n])
     return values
 
 
@@ -81,19 +100,19 @@ def sample_lattice(volume: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarr
     values = np.empty((len(x), len(y), len(z)), np.float32)
     lows, fractions = np.empty(len(z), np.uint64), np.empty(len(z), np.float32)
     for k in range(len(z)):
-        lows[k], fractions[k] = _cell(z[k], nz)
+        lows[k], fractions[k], _ = _split(z[k], nz)
     plane, rows = np.empty((ny, nz), np.float32), np.empty((ny, len(z)), np.float32)
     for i in range(len(x)):
-        low, fraction = _cell(x[i], nx)
-        high = low + (nx > 1)
+        low, fraction, _ = _split(x[i], nx)
+        high = low + np.uint32(nx > 1)
         for j in range(ny):
             for k in range(nz):
                 plane[j, k] = _mix(volume[low, j, k], volume[high, j, k], fraction)
             for k in range(len(z)):
                 rows[j, k] = _mix(plane[j, lows[k]], plane[j, lows[k] + np.uint64(nz > 1)], fractions[k])
         for j in range(len(y)):
-            low, fraction = _cell(y[j], ny)
-            high = low + (ny > 1)
+            low, fraction, _ = _split(y[j], ny)
+            high = low + np.uint32(ny > 1)
             for k in range(len(z)):
                 values[i, j, k] = _mix(rows[low, k], rows[high, k], fraction)
     return values

@@ -19,10 +19,10 @@ class RegistrationSettings:
 @dataclass(frozen=True)
 class LocalCorrelationSettings:
     iterations: tuple[int, ...] = option(
-        (40, 30, 12), "Iterations per level, coarse to fine. The last is at full resolution.", minimum=0, maximum=1000
+        (15, 10, 6), "Iterations per level, coarse to fine. The last is at full resolution.", minimum=0, maximum=1000
     )
     force_sigma: float = option(
-        1.0, "Smoothing of each step, in field nodes. Nodes are two voxels apart.", minimum=0.3, maximum=10
+        0.7, "Smoothing of each step, in field nodes. Nodes are two voxels apart.", minimum=0.3, maximum=10
     )
     field_sigma: float = option(
         0.5, "Smoothing of the whole field after each step, in field nodes. More is stiffer.", minimum=0, maximum=10
@@ -52,7 +52,7 @@ class FusionSettings:
 @dataclass(frozen=True)
 class JointSettings:
     search_radius_voxels: int = option(1, "How far each atlas's patch may shift to fit the scan.", minimum=0, maximum=3)
-    alpha: float = option(0.1, "Regularisation. More makes the weights more alike.", minimum=0.001, maximum=100)
+    alpha: float = option(0.05, "Regularisation. More makes the weights more alike.", minimum=0.001, maximum=100)
     beta: float = option(2.0, "The power of the patch errors. More favours the best atlas.", minimum=1, maximum=4)
 
 

@@ -22,7 +22,7 @@ from MultiAtlasSegLib.selection.ranking import most_similar
 
 _STRUCTURE_MARGIN_MM = 10.0  # around where the affine alignments put the structures
 _SHORTLIST = 3  # times `selection.count` go on from the affine alignment to the deformable ranking
-_RANKING_ITERATIONS = (20,)
+_RANKING_ITERATIONS = (10,)
 _RANKING_VOXELS = 12_000  # a level with fewer says too little about the fit
 
 
