@@ -51,6 +51,7 @@ set(MODULE_PYTHON_SCRIPTS
   fusion/joint.py
   fusion/slabs.py
   fusion/staple.py
+  fusion/templates.py
   fusion/votes.py
   io/__init__.py
   io/atomic.py
@@ -88,29 +89,39 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/compiled/__init__.py
   kernels/compiled/affine.py
   kernels/compiled/correlation.py
+  kernels/compiled/demons.py
   kernels/compiled/fields.py
   kernels/compiled/filters.py
   kernels/compiled/generative.py
   kernels/compiled/jit.py
   kernels/compiled/joint.py
+  kernels/compiled/midway.py
   kernels/compiled/sampling.py
   kernels/compiled/votes.py
   kernels/polynomials.py
   kernels/reference/__init__.py
   kernels/reference/affine.py
   kernels/reference/correlation.py
+  kernels/reference/demons.py
   kernels/reference/fields.py
   kernels/reference/filters.py
   kernels/reference/generative.py
   kernels/reference/joint.py
+  kernels/reference/midway.py
   kernels/reference/sampling.py
   kernels/reference/votes.py
   kernels/smoothing.py
   kernels/windows.py
   learning/__init__.py
+  learning/boundary.py
+  learning/corrector.py
+  learning/network.py
   pipeline/__init__.py
   pipeline/checks/__init__.py
+  pipeline/checks/alignment.py
   pipeline/checks/evidence.py
+  pipeline/checks/registrations.py
+  pipeline/checks/structures.py
   pipeline/compare.py
   pipeline/held_out.py
   pipeline/inputs.py
@@ -135,33 +146,48 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/stages/contrast.py
   pipeline/stages/correct.py
   pipeline/stages/fusion/__init__.py
+  pipeline/stages/fusion/best_template.py
   pipeline/stages/fusion/joint.py
   pipeline/stages/fusion/majority.py
   pipeline/stages/fusion/staple.py
   pipeline/stages/fusion/weighted.py
+  pipeline/stages/graph.py
   pipeline/stages/prepare.py
   pipeline/stages/register.py
   pipeline/stages/registration/__init__.py
   pipeline/stages/registration/affine.py
+  pipeline/stages/registration/demons.py
+  pipeline/stages/registration/local_affine_demons.py
   pipeline/stages/registration/local_correlation.py
+  pipeline/stages/registration/symmetric.py
   pipeline/stages/saved_atlases.py
   pipeline/stages/select.py
   pipeline/stages/working_grid.py
   preprocessing/__init__.py
+  preprocessing/appearance.py
   preprocessing/atlas_tissues.py
+  preprocessing/brain_fit.py
+  preprocessing/brain_search.py
   preprocessing/contrast.py
   preprocessing/foreground.py
   preprocessing/morphology.py
   preprocessing/outline.py
+  preprocessing/stripping.py
   preprocessing/synthesis.py
   preprocessing/template.py
+  preprocessing/tissues.py
   registration/__init__.py
   registration/affine.py
+  registration/demons.py
   registration/fields.py
   registration/histograms.py
+  registration/local_affine.py
   registration/local_correlation.py
   registration/pyramid.py
+  registration/rigid.py
+  registration/schedule.py
   registration/similarity.py
+  registration/symmetric.py
   registration/warping.py
   report/__init__.py
   report/citations.py
@@ -173,6 +199,9 @@ set(MODULE_PYTHON_SCRIPTS
   report/study.py
   report/validation.py
   selection/__init__.py
+  selection/best_template.py
+  selection/edges.py
+  selection/graph.py
   selection/mirroring.py
   selection/ranking.py
   study/__init__.py
@@ -195,8 +224,11 @@ set(MODULE_PYTHON_SCRIPTS
 set(MODULE_PYTHON_RESOURCES
   atlases/catalog_files/hippocampus.tsv
   atlases/catalog_files/miccai2012.tsv
+  pipeline/recipes/autoseg.toml
+  pipeline/recipes/best-template.toml
   pipeline/recipes/default.toml
   pipeline/recipes/fast.toml
+  pipeline/recipes/local-affine-demons.toml
   py.typed
   report/page.css
   report/page.js

@@ -51,9 +51,8 @@ def logic(app):
 @pytest.fixture
 def panel(app):
     """The module's panel, shown. Afterwards the user may have seen no error that the test did not take."""
-    from slicer_module.stand_ins import application, python_qt, widgets
-
     import MultiAtlasSeg
+    from slicer_module.stand_ins import application, python_qt, widgets
 
     parent = application.module_parent()
     widget = MultiAtlasSeg.MultiAtlasSegWidget(parent)

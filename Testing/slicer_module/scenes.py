@@ -66,7 +66,7 @@ def exported(node, reference, ids=None):
     return np.array([0, *(ids or [segment.GetLabelValue() for segment in segments(node)])])[places]
 
 
-def painted(reference, masks, name="Manual"):
+def painted(reference, masks, name="Painted"):
     """Return a segmentation as the Segment Editor leaves it: cropped, and in layers only where segments overlap."""
     node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode", name)
     node.CreateDefaultDisplayNodes()
@@ -92,3 +92,13 @@ def save_and_reload(path):
 def mean_dice(found, truth):
     ids = np.unique(truth[truth > 0])
     return np.mean([2 * ((found == n) & (truth == n)).sum() / ((found == n).sum() + (truth == n).sum()) for n in ids])
+
+
+def snapshot():
+    """Return what shows that a scene is unchanged: its nodes, and each segmentation's segments."""
+    return {
+        node.GetID(): [(segment.GetName(), segment.GetMTime()) for segment in segments(node)]
+        if node.IsA("vtkMRMLSegmentationNode")
+        else None
+        for node in slicer.util.getNodesByClass("vtkMRMLStorableNode")
+    }

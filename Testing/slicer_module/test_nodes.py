@@ -3,7 +3,6 @@ import pytest
 import slicer
 import vtk
 from scipy.spatial.transform import Rotation
-from slicer_module import scenes
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.images import LabelMap
@@ -19,6 +18,7 @@ from MultiAtlasSegSlicer.nodes.segments import (
 )
 from MultiAtlasSegSlicer.nodes.tables import fill_table, table_rows
 from MultiAtlasSegSlicer.nodes.volumes import node_labels, node_scan, volume_placement
+from slicer_module import scenes
 from support.grids import centred_grid, world_points
 
 pytestmark = pytest.mark.usefixtures("app")

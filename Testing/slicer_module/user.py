@@ -4,6 +4,7 @@ import time
 
 from PySide6 import QtCore, QtWidgets
 from PySide6.QtTest import QTest
+
 from slicer_module.stand_ins.python_qt import unwrap
 
 _PATIENCE_SECONDS = 300  # only to end a test that hangs

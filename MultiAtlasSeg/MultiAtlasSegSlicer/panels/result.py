@@ -132,7 +132,7 @@ def _verdict(quality: dict | None) -> str | None:
     return "\n".join([_VERDICTS.get(quality["status"], quality["status"]), *lines])
 
 
-def _trust(row: Row) -> tuple[bool, float]:
-    """Flagged structures come first; then the expected Dice decides, or without one the confidence."""
+def _trust(row: Row) -> tuple[int, float]:
+    """The worst flag comes first; then the expected Dice decides, or without one the confidence."""
     score = next((row[key] for key in ("expected_dice", "confidence") if not is_missing(row.get(key))), -math.inf)
-    return row.get("flag") in (None, "", "ok"), score
+    return {"fail": 0, "warn": 1}.get(row.get("flag", ""), 2), score

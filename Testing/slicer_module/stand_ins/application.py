@@ -9,6 +9,7 @@ from types import ModuleType, SimpleNamespace
 
 import slicer
 from PySide6 import QtCore, QtWidgets
+
 from slicer_module.stand_ins import scripted_module, widgets
 from slicer_module.stand_ins.python_qt import EnumValue, Wrapper, positional, wrap
 
@@ -150,14 +151,14 @@ def install(module_folder):
     sys.path.append(str(module_folder))
 
 
-def write_python_slicer(folder, *options):
+def write_python_slicer(folder):
     """Write a `PythonSlicer` that, like the real launcher, stays the parent of Python. Return the new PATH."""
     folder.mkdir(parents=True, exist_ok=True)
     if os.name == "nt":
-        (folder / "PythonSlicer.bat").write_text(f'@"{sys.executable}" {" ".join(options)} %*\n')
+        (folder / "PythonSlicer.bat").write_text(f'@"{sys.executable}" %*\n')
     else:
         launcher = folder / "PythonSlicer"
-        launcher.write_text(f'#!/bin/sh\n{shlex.join([sys.executable, *options])} "$@"\nexit $?\n')
+        launcher.write_text(f'#!/bin/sh\n{shlex.quote(sys.executable)} "$@"\nexit $?\n')
         launcher.chmod(0o755)
     return f"{folder}{os.pathsep}{os.environ['PATH']}"
 

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 import slicer
 import vtk
 from PySide6 import QtCore, QtUiTools, QtWidgets
+
 from slicer_module.stand_ins.python_qt import is_known
 
 

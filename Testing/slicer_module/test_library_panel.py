@@ -1,0 +1,124 @@
+"""The Library and Study sections."""
+
+import csv
+import shutil
+
+import nibabel
+import numpy as np
+import pytest
+import slicer
+
+from MultiAtlasSegLib.atlases.catalog import CATALOG
+from MultiAtlasSegSlicer.nodes.results import ResultNodes
+from slicer_module import quick, scenes, user
+from support import libraries, mirror
+
+
+def test_a_library_is_created_filled_checked_and_pruned(app, panel, tmp_path):
+    ui, library = panel.library.ui, tmp_path / "library"
+    library.mkdir()
+    app.user.paths = [library]
+    user.click(ui.createButton)
+    user.wait(panel)
+    image, labels = libraries.blocks()
+    scan = scenes.volume_node(image, libraries.AFFINE, "Case 7: T1")
+    assert "Add one in the Library section" in panel.segment.ui.reasonLabel.text and not ui.addButton.enabled
+
+    user.select(ui.segmentationSelector, scenes.painted(scan, {"Lobe": labels == 4, "<Core>": labels == 2035}))
+    user.click(ui.addButton)
+    user.wait(panel)
+    assert user.items(ui.atlasList) == ["Case_7_T1"]
+    assert user.items(panel.segment.ui.structureList) == ["Lobe (1)", "<Core> (2)"]
+    stored = nibabel.load(library / "labels" / "Case_7_T1.nii.gz").dataobj
+    np.testing.assert_array_equal(stored, np.select([labels == 4, labels == 2035], [1, 2]))
+
+    app.user.answers = [False]
+    user.click(ui.addButton)
+    assert "Replace it?" in app.user.questions.pop() and panel.session.job is None
+    user.click(ui.checkButton)
+    user.wait(panel)
+    assert "Usable atlases: 1" in panel.library.activity.ui.log.plainText
+
+    app.user.answers = [True]
+    user.click_item(ui.atlasList, 0)
+    user.click(ui.removeButton)
+    user.wait(panel)
+    assert user.items(ui.atlasList) == [] and not panel.segment.ui.applyButton.enabled
+    assert len(list((library / "removed").rglob("Case_7_T1.nii.gz"))) == 2
+
+
+def test_validate_and_train_use_the_current_settings(app, panel, phantom, tmp_path):
+    ui, library = panel.library.ui, quick.small_library(phantom, tmp_path / "library", ("01", "02", "03"))
+    quick.prepare(panel, None, library)
+    app.user.paths = [tmp_path / "scores"]
+    user.click(ui.validateButton)
+    user.wait(panel)
+    with (tmp_path / "scores" / "scores.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["atlas"] for row in rows} == {"01", "02", "03"}
+    assert 0.5 < np.mean([float(row["dice"]) for row in rows]) < 0.88  # one affine atlas; the default exceeds 0.9
+    user.click(ui.reportButton)
+    assert app.user.opened == [tmp_path / "scores" / "report.html"]
+    user.click(ui.trainButton)
+    user.wait(panel)
+    assert panel.library.activity.ui.stageLabel.text == "Done" and panel.library.activity.ui.log.plainText
+
+
+def test_nothing_is_downloaded_without_consent_and_a_failure_is_shown(app, panel, monkeypatch, tmp_path):
+    with mirror.serve({}) as server:
+        monkeypatch.setenv("MULTIATLASSEG_MIRROR", server.address)
+        app.user.answers, app.user.paths = [False, True], [tmp_path]
+        user.click(panel.library.ui.downloadButton)
+        assert "CC BY-NC" in app.user.questions[0] and "Neuromorphometrics" in app.user.questions[0]
+        assert panel.session.job is None and server.requests == []
+        user.click(panel.library.ui.downloadButton)
+        user.wait(panel)
+    assert server.requests and "404" in app.user.errors.pop()
+    assert panel.segment.ui.libraryPath.currentPath == ""
+
+
+@pytest.mark.real
+def test_a_downloaded_library_becomes_the_current_one(app, panel, data, monkeypatch, tmp_path):
+    entry = CATALOG["hippocampus"]
+    prefix = f"/{entry.repository}/{entry.commit}"
+    files = {f"{prefix}/{file.source}": data / "hippocampus" / "atlases" / file.path for file in entry.files}
+    with mirror.serve(files) as server:
+        monkeypatch.setenv("MULTIATLASSEG_MIRROR", server.address)
+        app.user.answers, app.user.paths = [True], [tmp_path]
+        user.choose(panel.library.ui.catalogBox, "hippocampus")
+        user.click(panel.library.ui.downloadButton)
+        user.wait(panel)
+    assert panel.segment.ui.libraryPath.currentPath == str(tmp_path / "hippocampus")
+    assert panel.segment.ui.libraryLabel.text == "100 atlases, 2 structures"
+
+
+def test_a_folder_is_run_and_each_result_opens_on_its_own_scan(app, panel, phantom, tmp_path):
+    ui, scans, results = panel.study.ui, tmp_path / "scans", tmp_path / "results"
+    scans.mkdir()
+    shutil.copy(phantom.scan, scans / "good.nii.gz")
+    (scans / "broken.nii.gz").write_bytes(b"not an image")
+    quick.prepare(panel, None, quick.small_library(phantom, tmp_path / "library"))
+    user.browse(ui.scansPath, scans)
+    user.browse(ui.resultsPath, results)
+    user.click(ui.runButton)
+    user.wait(panel)
+    assert [item.split()[0] for item in user.items(ui.resultList)] == ["broken", "good"]
+    user.click(ui.reportButton)
+    assert app.user.opened == [results / "report.html"]
+
+    user.click_item(ui.resultList, 0)
+    user.click(ui.openButton)
+    assert app.user.errors.pop().startswith("broken has no result")
+    user.click_item(ui.resultList, 1)
+    user.click(ui.openButton)
+    result = ResultNodes(panel.segment.ui.outputSelector.currentNode())
+    assert result.scan is panel.segment.ui.scanSelector.currentNode()
+    np.testing.assert_array_equal(slicer.util.arrayFromVolume(result.scan).T, nibabel.load(phantom.scan).dataobj)
+    expected = nibabel.load(results / "good" / "labels.nii.gz").dataobj
+    np.testing.assert_array_equal(scenes.exported(result.segmentation, result.scan), expected)
+    assert panel.result.ui.table.rowCount == 15 and result.confidence is not None
+
+    shutil.copy(phantom.library / "images" / "02.nii.gz", scans / "good.nii.gz")
+    user.click(ui.openButton)
+    assert "has moved or changed" in app.user.errors.pop()
+    assert ResultNodes(panel.segment.ui.outputSelector.currentNode()).scan is None
