@@ -1,0 +1,30 @@
+"""What turns a moving image into the fixed one of `correlation_force`, for a registration in which both move."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from MultiAtlasSegLib.kernels.reference.correlation import LEVELS
+from MultiAtlasSegLib.kernels.reference.sampling import sample_lattice, sample_linear
+from MultiAtlasSegLib.kernels.windows import RADIUS
+
+FLAT = 1e-3  # a window with less than this share of the noise's variance is padding, and exerts no force
+
+
+def warp_through_nodes(packed: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Sample an image from `pack_corners` at `positions` (3, *nodes), and halfway between them along each axis."""
+    volume = (packed & np.uint64(255)).astype(np.float32) * np.float32(1 / LEVELS)
+    lines = [np.arange(2 * size - 1, dtype=np.float32) / 2 for size in positions.shape[1:]]
+    points = np.stack([sample_lattice(part, *lines) for part in positions])
+    return sample_linear(volume, points.reshape(3, -1), True).reshape(points.shape[1:])
+
+
+def window_scale(mean: np.ndarray, square: np.ndarray, noise: float) -> np.ndarray:
+    """Turn `square`, the windows' mean squares, into `correlation_force`'s `fixed_scale`, and return its `rows`."""
+    inside = (slice(RADIUS, -RADIUS),) * 3
+    variance = np.maximum(square[inside] - mean[inside] * mean[inside], 0)
+    square[...] = 0
+    square[inside] = (variance > np.float32(FLAT * noise)) / np.sqrt(variance + np.float32(noise))
+    used = np.asarray(square.any(axis=2))
+    rows = np.stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)], axis=1)
+    return np.asarray(rows * used.any(axis=1, keepdims=True), np.int64)

@@ -1,0 +1,60 @@
+"""Demons registration (Thirion 1998), coarse to fine. It takes equal anatomy to have equal intensities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
+from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.kernels.reference.demons import demons_step
+from MultiAtlasSegLib.kernels.smoothing import gaussian, kernel_input
+from MultiAtlasSegLib.registration.local_correlation import unfolded
+from MultiAtlasSegLib.registration.pyramid import Pyramid
+from MultiAtlasSegLib.registration.schedule import scheduled_levels
+from MultiAtlasSegLib.registration.warping import resample_field
+
+
+def register_demons(
+    scan: Pyramid,
+    atlas: Pyramid,
+    start: Transform,
+    *,
+    iterations: Sequence[int],
+    sigma_voxels: float,
+    backend: Backend,
+    progress: Progress | None = None,
+) -> Transform:
+    """Deform from `start`, and return `scan_to_atlas`, which has no folds.
+
+    `iterations` are per level, coarse to fine, the last at the scan's resolution. After each, the whole field is
+    smoothed by `sigma_voxels`.
+    """
+    progress = progress or Progress()
+    displacement = start.displacement
+    for halvings, count in scheduled_levels(scan, iterations):
+        level = scan.level(halvings)
+        grid, moving = level.grid, atlas.near(float(level.grid.spacing_mm.min()))
+        field = np.zeros((3, *grid.shape), np.float32)
+        if displacement is not None:
+            field = resample_field(displacement, grid, backend=backend).in_voxels()
+        images = kernel_input(level.voxels), kernel_input(moving.voxels)
+        scan2atlas = moving.grid.world2index @ start.affine @ grid.index2world
+        sigma = sigma_voxels * grid.spacing_mm.min() / grid.spacing_mm
+        for _ in range(count):
+            progress.check()
+            backend.kernel(demons_step)(*images, scan2atlas, grid.spacing_mm, field)
+            for axis in range(3):
+                field[axis] = gaussian(field[axis], sigma, backend)
+        displacement = DisplacementField.from_voxels(field, grid)
+    return Transform(start.affine, displacement and compacted(displacement, scan.scan.grid, backend))
+
+
+def compacted(field: DisplacementField, grid: Grid, backend: Backend) -> DisplacementField:
+    """Return a smooth field on every other voxel of a grid, which takes an eighth of the memory, and without folds."""
+    nodes = Grid(np.array(grid.shape) // 2 + 1 + (np.array(grid.shape) < 2), grid.index2world @ np.diag([2, 2, 2, 1]))
+    vectors = resample_field(field, nodes, backend=backend).in_voxels()
+    return DisplacementField.from_voxels(unfolded(vectors, backend), nodes)

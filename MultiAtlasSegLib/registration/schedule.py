@@ -1,0 +1,22 @@
+"""Which levels of a pyramid a coarse-to-fine method visits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from MultiAtlasSegLib.registration.pyramid import Pyramid
+
+_FEWEST_VOXELS = 12  # a level whose longest side is shorter holds no shape
+_MOST_COARSE_VOXELS = 72  # while the coarsest level's longest side is longer, a still coarser one is added
+
+
+def scheduled_levels(scan: Pyramid, iterations: Sequence[int]) -> list[tuple[int, int]]:
+    """Return `(halvings, iterations)`, coarse to fine. The last of `iterations` is for the scan's own resolution."""
+    counts = list(iterations)
+    while max(scan.level(len(counts) - 1).grid.shape) > _MOST_COARSE_VOXELS:
+        counts.insert(0, counts[0])
+    return [
+        (halvings, count)
+        for halvings, count in zip(range(len(counts) - 1, -1, -1), counts, strict=True)
+        if count and (halvings == 0 or max(scan.level(halvings).grid.shape) >= _FEWEST_VOXELS)
+    ]

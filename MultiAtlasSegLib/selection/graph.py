@@ -1,0 +1,49 @@
+"""Atlas selection by clusters of shortest paths to the scan (Wang et al. 2014, sections 2.6.2 and 2.6.3)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_HOP_COST = 1e-6  # lets a direct edge win a tie
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The atlases whose shortest paths reach the scan through one of them, `exemplar`, and its edge's `cost`."""
+
+    exemplar: int
+    members: tuple[int, ...]
+    cost: float
+
+
+def edge_costs(difference: np.ndarray, energy: np.ndarray, *, intensity_weight: float) -> np.ndarray:
+    """Return `w1 M + w2 H` (equation 1), with each term scaled to run from 0 to 1 over the graph, and w2 = 1 - w1.
+
+    Both arrays hold NaN where there is no edge; that costs 1. The cheapest edge must cost about 0: unrelated brains
+    are all nearly equally far apart, so on any scale that starts from 0 no detour is ever shorter than a direct edge.
+    """
+    return np.asarray(intensity_weight * _scaled(difference) + (1 - intensity_weight) * _scaled(energy))
+
+
+def find_clusters(costs: np.ndarray) -> list[Cluster]:
+    """Cluster n atlases, cheapest exemplar first. `costs[i, j]` leads from atlas i to j, where j = n is the scan."""
+    from scipy.sparse.csgraph import floyd_warshall
+
+    count = len(costs)
+    graph = np.vstack([costs + _HOP_COST, np.zeros(count + 1)])  # to SciPy, 0 is no edge
+    np.fill_diagonal(graph, 0)
+    last_before_scan = floyd_warshall(graph, directed=True, return_predecessors=True)[1][:count, count]
+    clusters = [
+        Cluster(exemplar, tuple(np.flatnonzero(last_before_scan == exemplar).tolist()), float(costs[exemplar, count]))
+        for exemplar in np.unique(last_before_scan).tolist()
+    ]
+    return sorted(clusters, key=lambda cluster: cluster.cost)
+
+
+def _scaled(term: np.ndarray) -> np.ndarray:
+    known = term[np.isfinite(term)]
+    if not known.size:
+        return np.ones_like(term)
+    return np.asarray(np.nan_to_num((term - known.min()) / (np.ptp(known) or 1), nan=1))
