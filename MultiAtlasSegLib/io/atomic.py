@@ -30,6 +30,10 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
     Parent folders are made. A folder may be written too, if `path` does not exist yet.
     """
     path = Path(path)
+    with writing(path):
+        is_special = path.exists() and not (path.is_file() or path.is_dir())
+    if is_special or path.as_posix().startswith(("/dev/std", "/dev/fd/")):  # a rename would destroy it
+        raise OutputError(f"{path} cannot be written: it is a device or a pipe. Give a file's name.")
     stem = _PARTIAL + os.urandom(6).hex()
     partial = path.with_name(f"{stem}-new{image_suffix(path) or path.suffix}")
     with writing(path):

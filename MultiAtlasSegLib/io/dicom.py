@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import pydicom
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io import stored
-from MultiAtlasSegLib.io.dicom_files import dicom_files
+from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file
+from MultiAtlasSegLib.io.dicom_pixels import load_slices
 from MultiAtlasSegLib.io.dicom_slices import Slice, read_slices
 from MultiAtlasSegLib.io.dicom_stacks import choose_stack, sort_into_stacks
 from MultiAtlasSegLib.io.files import check_input_file
@@ -35,11 +35,17 @@ def read_dicom(path: Path, *, series: str | None, progress: Progress) -> stored.
         ordered, index2lps = _lattice(path, stack.slices)
         grid = stored.checked_grid(path, shape, LPS_TO_RAS @ index2lps)
         _check_ends(path, ordered, slices, unreadable)
-        voxels = _load(ordered, progress)
+        voxels = load_slices(ordered, progress)
     skipped = [
         f"{file} is a damaged DICOM file, and was left out. Check that the scan is whole." for file in unreadable
     ]
-    return stored.StoredImage(voxels, grid, skipped[:3])
+    numbers = [one.instance[1] or 0 for one in slices if one.series == first.series]
+    late = (
+        [f"{path} begins at slice number 2, so its first slice may be missing."]
+        if min(numbers) == 2 < max(numbers)
+        else []
+    )
+    return stored.StoredImage(voxels, grid, late + skipped[:3])
 
 
 def _scan_headers(path: Path, progress: Progress) -> tuple[list[Slice], list[Path]]:
@@ -100,6 +106,8 @@ def _check_ends(path: Path, ordered: list[Slice], everything: list[Slice], unrea
     for file in (file for folder in folders for file in folder.iterdir() if _without_digits(file.name) in names):
         if not file.is_dir():
             check_input_file(file)  # a slice whose copying or fetching never began
+            if not is_dicom_file(file):
+                raise stored.damaged(file, "it is named like the slices beside it, but is no DICOM file")
     alone = all(one.series == ordered[0].series for one in everything if one.file.parent in folders)
     for file in unreadable:
         if alone and file.parent in folders:
@@ -108,40 +116,3 @@ def _check_ends(path: Path, ordered: list[Slice], everything: list[Slice], unrea
 
 def _without_digits(name: str) -> str:
     return re.sub("[0-9]+", "0", name)
-
-
-def _load(ordered: Sequence[Slice], progress: Progress) -> np.ndarray:
-    by_file: dict[Path, list[int]] = {}
-    for index, one in enumerate(ordered):
-        by_file.setdefault(one.file, []).append(index)
-    voxels = None
-    for file, indices in by_file.items():
-        progress.check()
-        frames, rescaled = _decode(file, ordered[indices[0]].size)
-        if len(frames) <= max(ordered[index].frame for index in indices):
-            raise stored.damaged(file, "it holds fewer frames than its header describes")
-        if voxels is None:  # only now is the claimed size known to be real
-            voxels = np.empty((len(ordered), *frames.shape[1:]), np.float32)
-        for index in indices:
-            one = ordered[index]
-            voxels[index] = frames[one.frame] if rescaled else frames[one.frame] * one.slope + one.intercept
-    assert voxels is not None
-    return voxels.T
-
-
-def _decode(file: Path, size: tuple[int, int]) -> tuple[np.ndarray, bool]:
-    """Return a file's frames, and whether they are rescaled already. GDCM has the codecs that pydicom lacks."""
-    try:
-        dataset = pydicom.dcmread(file, force=True)
-        syntax = dataset.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian).value
-        if syntax.is_compressed and syntax != pydicom.uid.RLELossless:
-            import SimpleITK as sitk
-
-            return sitk.GetArrayFromImage(sitk.ReadImage(str(file), imageIO="GDCMImageIO")).reshape(
-                -1, *size[::-1]
-            ), True
-        return dataset.pixel_array.reshape(-1, *size[::-1]), False
-    except MemoryError:
-        raise
-    except Exception:
-        raise stored.damaged(file, "its pixel data are truncated, or cannot be decoded") from None

@@ -50,9 +50,10 @@ class Slice:
 def read_slices(file: Path) -> list[Slice]:
     """Return a file's slices: none for a report, an index or a screenshot. A damaged file raises any error."""
     header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
-    if "Rows" not in header:
+    if "Rows" not in header or ("ImagePositionPatient" in header and not header.get("PixelSpacing")):
         kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
-        if kind is None or re.search("(MR|CT) Image", kind.name):
+        is_described = "Modality" in header or "DirectoryRecordSequence" in header
+        if kind is None or not is_described or re.search("(MR|CT) Image", kind.name):
             raise ValueError("the header ends early")
         return []
     series = Series(str(header.get("SeriesInstanceUID", "")), _text(header.get("SeriesNumber")), _description(header))

@@ -17,20 +17,12 @@ from MultiAtlasSegLib.io.text import read_text
 Record = tuple[int, dict[str, str]]  # a line's number, and its cells by the keys of _COLUMNS
 
 # The headers that mean each column, likeliest first, in lower case and with letters alone.
+# A column called "label" may hold ids or names; if it holds text, it counts as "labeltext".
+_IDS = ("index", "labelvalue", "labelid", "labelindex", "labelnumber", "id", "idx", "roiid", "label")
+_NAMES = ("name", "labelname", "structure", "structurename", "structname", "region", "roiname")
 _COLUMNS = {
-    "index": ("index", "labelvalue", "labelid", "labelindex", "id", "idx", "value", "number", "no", "roiid", "label"),
-    "name": (
-        "name",
-        "labelname",
-        "structure",
-        "structurename",
-        "structname",
-        "region",
-        "roiname",
-        "label",
-        "roi",
-        "description",
-    ),
+    "index": (*_IDS, "value", "number", "no"),
+    "name": (*_NAMES, "labeltext", "label", "roi", "description"),
     "color": ("color", "colour", "rgb", "hex"),
     "red": ("r", "red", "colorr"),
     "green": ("g", "green", "colorg"),
@@ -38,18 +30,9 @@ _COLUMNS = {
     "tissue": ("tissue", "tissueclass", "tissuetype"),
     "initial_index": ("initialindex",),
 }
-_TISSUES = {
-    "csf": CSF,
-    "grey": GREY,
-    "white": WHITE,
-    "gray": GREY,
-    "gm": GREY,
-    "wm": WHITE,
-    "1": CSF,
-    "2": GREY,
-    "3": WHITE,
-}
 _TISSUE_NAMES = {CSF: "csf", GREY: "grey", WHITE: "white"}
+_TISSUES = {spelling: tissue for tissue, name in _TISSUE_NAMES.items() for spelling in (name, str(tissue))}
+_TISSUES |= {"gray": GREY, "gm": GREY, "wm": WHITE}
 _MISSING = ("", "n/a", "na", "nan", "none", "null", "-", "#n/a")
 _RGB = r"(?P<red>\d+)\s+(?P<green>\d+)\s+(?P<blue>\d+)"
 _ITK_SNAP = re.compile(rf'(?P<index>\d+) {_RGB} [\d.]+ \d \d "(?P<name>.*)"')
@@ -107,12 +90,13 @@ def write_label_table(table: LabelTable, path: StrPath) -> None:
 
 def _with_header(path: Path, rows: list[Row]) -> list[Record]:
     for position, header in enumerate(rows[:_MOST_TITLE_ROWS]):
-        columns = _columns(header)
+        columns = _columns(header, rows[position + 1 : position + _MOST_TITLE_ROWS])
         if "index" not in columns or "name" not in columns:
             continue
         body = [row for row in rows[position + 1 :] if not _is_comment(row, columns) and row.cells != header.cells]
         if header.cells[0].startswith("#") and any(len(row.cells) != len(header.cells) for row in body):
             break  # a LUT's comment that names its columns
+        _check_one_index(path, header, body, columns["index"])
         for row in body:
             _check_row(path, row, len(header.cells))
         return [(row.line, {key: row.cells[at] for key, at in columns.items() if at < len(row.cells)}) for row in body]
@@ -131,8 +115,30 @@ def _aligned_rows(path: Path, text: str) -> list[Row]:
     return rows
 
 
-def _columns(header: Row) -> dict[str, int]:
-    names = [re.sub("[^a-z]", "", cell.lower()) for cell in header.cells]
+def _names(header: Row) -> list[str]:
+    return [re.sub("[^a-z]", "", cell.lower()) for cell in header.cells]
+
+
+def _numbers(rows: list[Row], column: int) -> list[str]:
+    """Return a column's cells if most are whole numbers, else none."""
+    cells = [row.cells[column] for row in rows if column < len(row.cells)]
+    return cells if 2 * sum(cell.split(".")[0].isdecimal() for cell in cells) > len(cells) else []
+
+
+def _check_one_index(path: Path, header: Row, body: list[Row], chosen: int) -> None:
+    """A column that merely counts the rows would give every structure another's name."""
+    for column, name in enumerate(_names(header)):
+        if name in _IDS and _numbers(body, column) not in ([], _numbers(body, chosen)):
+            raise InputError(
+                f"{path} has two columns of ids that differ, '{header.cells[chosen]}' and '{header.cells[column]}'. "
+                "Call the one with the label maps' values 'index', and remove or rename the other."
+            )
+
+
+def _columns(header: Row, below: list[Row]) -> dict[str, int]:
+    names = _names(header)
+    if "label" in names and below and not _numbers(below, names.index("label")):
+        names[names.index("label")] = "labeltext"
     columns: dict[str, int] = {}
     for key, spellings in _COLUMNS.items():
         found = [names.index(name) for name in spellings if name in names and names.index(name) not in columns.values()]

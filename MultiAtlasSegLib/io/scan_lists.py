@@ -7,6 +7,8 @@ import re
 from pathlib import Path
 
 from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.files import warn
 from MultiAtlasSegLib.io.formats import image_suffix
 from MultiAtlasSegLib.io.tables import Row, split_rows, table_lines
 
@@ -16,7 +18,7 @@ _HEADERS = (
 )  # fmt: skip
 
 
-def parse_scan_list(path: Path, text: str) -> list[Path]:
+def parse_scan_list(path: Path, text: str, progress: Progress | None) -> list[Path]:
     """Return the paths in a list. One that does not exist is returned too, so that it is reported and not lost."""
     lines = [line.strip() for line in table_lines(path, text)]
     whole_lines = [Row(number, [line]) for number, line in enumerate(lines, start=1) if line]
@@ -27,18 +29,28 @@ def parse_scan_list(path: Path, text: str) -> list[Path]:
     first = next((index for index, row in enumerate(rows) if any(_is_scan(path, cell) for cell in row.cells)), None)
     if first is None:
         raise InputError(f"{path} lists no scan. Give one image file or DICOM folder a line, or a column named 'scan'.")
-    column, start = _named_column(rows[:first]) or (_only_column(path, rows[first:]), _top(rows, first))
-    cells = (row.cells[column] for row in rows[start:] if column < len(row.cells))
-    return [_resolved(path, cell) for cell in cells if cell]
+    column, start = _named_column(path, rows, first) or (_only_column(path, rows[first:]), None)
+    if start is None:
+        start = _top(rows, first)
+        for row in rows[:start]:
+            warn(progress, f"{path}, line {row.line}: {row.cells[0][:60]!r} names no scan, and was taken as a title.")
+    for row in rows[start:]:
+        if not _cell(row, column):
+            warn(progress, f"{path}, line {row.line} names no scan, and was left out.")
+    return [_resolved(path, cell) for row in rows[start:] if (cell := _cell(row, column))]
 
 
-def _named_column(rows: list[Row]) -> tuple[int, int] | None:
-    """Return the column that a header names as the scans', and the row after that header."""
-    for index, row in reversed(list(enumerate(rows))):
-        names = [re.sub(r"[\W_]", "", cell.lower()) for cell in row.cells]
-        for name in _HEADERS:
-            if name in names:
-                return names.index(name), index + 1
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _named_column(path: Path, rows: list[Row], first: int) -> tuple[int, int] | None:
+    """Return the column of scans that a header above the row `first` names, and the row after that header."""
+    for index in reversed(range(first)):
+        names = [re.sub(r"[\W_]", "", cell.lower()) for cell in rows[index].cells]
+        for column in (names.index(name) for name in _HEADERS if name in names):
+            if any(_is_scan(path, _cell(row, column)) for row in rows[first:]):
+                return column, index + 1
     return None
 
 

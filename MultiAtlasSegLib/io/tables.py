@@ -53,7 +53,7 @@ def read_scan_list(path: StrPath, *, progress: Progress | None = None) -> list[P
     """Return the scans in a list: one a line, or a table's column. Relative paths start at the list's folder."""
     from MultiAtlasSegLib.io.scan_lists import parse_scan_list
 
-    return parse_scan_list(Path(path), read_text(path, progress=progress))
+    return parse_scan_list(Path(path), read_text(path, progress=progress), progress)
 
 
 def split_rows(path: Path, text: str, *, delimiter: str | None = None) -> list[Row]:

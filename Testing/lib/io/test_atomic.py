@@ -51,6 +51,14 @@ def test_a_file_appears_only_when_it_is_whole(tmp_path):
     assert contents(tmp_path) == {"a.nii.gz": b"new"}
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a named pipe")
+def test_a_pipe_is_not_replaced_by_a_file(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OutputError, match="a device or a pipe"), atomic_path(tmp_path / "pipe") as partial:
+        partial.touch()
+    assert (tmp_path / "pipe").is_fifo()
+
+
 def test_a_killed_writers_lock_dies_and_its_file_is_swept_but_not_while_it_lives(tmp_path):
     script = (
         "import sys; from MultiAtlasSegLib.io.atomic import atomic_path, file_lock\n"

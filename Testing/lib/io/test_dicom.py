@@ -45,21 +45,27 @@ def test_a_folder_or_one_of_its_files_gives_the_volume_despite_names_and_strays(
         assert_reads_as(path)
 
 
-def test_jpeg_lossless_slices_are_decoded(tmp_path):
-    for path in write_series(tmp_path, VOXELS, AFFINE):
-        original = pydicom.dcmread(path)
-        writer = sitk.ImageFileWriter()
-        writer.SetImageIO("GDCMImageIO")
-        writer.Execute(sitk.GetImageFromArray(original.pixel_array), str(path), True, -1)
-        packed = pydicom.dcmread(path)
-        assert packed.file_meta.TransferSyntaxUID.is_compressed
-        original.file_meta.TransferSyntaxUID, original["PixelData"] = (
-            packed.file_meta.TransferSyntaxUID,
-            packed["PixelData"],
-        )
-        original.RescaleSlope, original.RescaleIntercept = 2, 1
+@pytest.mark.parametrize("compressor", ["JPEG", "JPEG2000"])
+@pytest.mark.parametrize("enhanced", [False, True])
+def test_compressed_pixels_are_decoded_and_scaled_once(tmp_path, compressor, enhanced):
+    voxels = VOXELS - 30
+    if enhanced:
+        paths = [write_enhanced(tmp_path / "a.dcm", {3.0: voxels}, AFFINE, slope=2)]
+    else:
+        paths = write_series(tmp_path, voxels, AFFINE, RescaleSlope=2, RescaleIntercept=0)
+    for path in paths:
+        original, frames = pydicom.dcmread(path), []
+        for frame in original.pixel_array.reshape(-1, original.Rows, original.Columns):
+            sitk.WriteImage(
+                sitk.GetImageFromArray(frame), str(path), True, imageIO="GDCMImageIO", compressor=compressor
+            )
+            packed = pydicom.dcmread(path)
+            frames += pydicom.encaps.generate_frames(packed.PixelData, number_of_frames=1)
+        original.file_meta.TransferSyntaxUID = packed.file_meta.TransferSyntaxUID
+        assert original.file_meta.TransferSyntaxUID.is_compressed
+        original.PixelData = pydicom.encaps.encapsulate(frames)
         original.save_as(path)
-    assert_reads_as(tmp_path, VOXELS * 2 + 1)
+    assert_reads_as(tmp_path, voxels * 2)
 
 
 def test_files_without_a_preamble_are_read(tmp_path):
@@ -148,17 +154,23 @@ def test_a_missing_slice_is_refused(tmp_path, lost):
     assert f"slice missing: there are 4 mm after slice {lost} of 11" in refusal(tmp_path)
 
 
+def test_a_series_that_begins_at_its_second_slice_is_warned_of(tmp_path):
+    write_series(tmp_path, VOXELS, AFFINE)[0].unlink()
+    with pytest.warns(UserWarning, match="first slice may be missing"):
+        np.testing.assert_array_equal(read_scan(tmp_path).voxels, VOXELS[:, :, 1:])
+
+
 def test_a_missing_end_slice_is_refused_where_the_numbers_show_it(tmp_path):
     write_series(tmp_path, VOXELS, AFFINE, InstanceNumber=lambda k: 1 + k // 2 + 6 * (k % 2 == 0))[0].unlink()
     assert "slice missing: it lacks number 7" in refusal(tmp_path)
 
 
-@pytest.mark.parametrize("index", [0, 5, 11])
-@pytest.mark.parametrize("kept_bytes", [0, 140, 500, 700, -20])
-def test_a_truncated_slice_is_refused_wherever_it_lies(tmp_path, index, kept_bytes):
-    path = write_series(tmp_path, VOXELS, AFFINE)[index]
-    path.write_bytes(path.read_bytes()[:kept_bytes])
-    assert refusal(tmp_path).startswith((f"{tmp_path} has a slice missing", f"{path} is damaged", f"{path} is empty"))
+def test_a_slice_at_the_end_that_is_cut_short_anywhere_is_refused(tmp_path):
+    path = write_series(tmp_path, VOXELS[:, :, :3], AFFINE)[-1]
+    content = path.read_bytes()
+    for kept_bytes in range(0, len(content), 11):
+        path.write_bytes(content[:kept_bytes])
+        assert refusal(tmp_path).startswith((f"{path} is damaged", f"{path} is empty")), kept_bytes
 
 
 def test_uneven_slices_and_a_single_slice_are_refused(tmp_path):

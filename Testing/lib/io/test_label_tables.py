@@ -19,6 +19,8 @@ FORMATS = {
     "2035;Insula ;#ffc020\n;;\n",
     "numbered title": "2024 protocol,,\nindex,name,color\n4,3rd-Ventricle,#781286\n2035,Insula,#ffc020\n",
     "Excel's hint": "sep=|\nindex|name|color\n4|3rd-Ventricle|#781286\n2035|Insula|#ffc020",
+    "numbered rows": "No.,Label,Name,Color\n1,4,3rd-Ventricle,#781286\n2,2035,Insula,#ffc020\n",
+    "value and label": "label,value,hex\n3rd-Ventricle,4,781286\nInsula,2035,ffc020\n",
     "pandas": ",index,name,color\n0,4.0,3rd-Ventricle,#781286\n1,2035.0,Insula,#ffc020\n",
     "TSV with spaces for tabs": "index  name           color\n4      3rd-Ventricle  #781286\n"
     "2035   Insula         #ffc020\n",
@@ -101,6 +103,7 @@ def test_a_written_table_is_read_back_and_no_name_is_a_formula(tmp_path, name):
         ("index,name\n1,a\n2.5,b\n", "line 3: the index '2.5' is not a whole number"),
         ("index;name\n1.000;a\n", "line 2: the index '1.000'"),
         ("index,name\n6.14454E+08,a\n", "in plain digits"),
+        ("index,label,name\n0,17,a\n1,53,b\n", "two columns of ids that differ"),
         ("index,name\n-1,a\n", "line 2: the index '-1'"),
         ("index,name\n1,Putamen, left\n", "line 2: it has more cells than the header"),
         ('index,name\n1,"a\n2,b\n3,c\n', "line 2: a quotation mark is not closed"),

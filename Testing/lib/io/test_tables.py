@@ -11,7 +11,7 @@ from MultiAtlasSegLib.io.formats import companion_files, image_stem, is_image_fi
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.io.tables import read_csv, read_scan_list, write_csv
 from MultiAtlasSegLib.io.versions import read_json, write_json
-from support.image_files import save, some_voxels
+from support.image_files import Warnings, save, some_voxels
 
 
 def test_text_that_a_spreadsheet_would_run_is_escaped_and_numbers_are_not(tmp_path):
@@ -52,7 +52,14 @@ def test_a_scan_list_gives_its_paths_from_its_own_folder_even_those_that_are_mis
     expected[1].mkdir(parents=True)
     expected[0].touch()
     (tmp_path / "list.csv").write_bytes(text.encode(encoding))
-    assert read_scan_list(tmp_path / "list.csv") == expected
+    assert read_scan_list(tmp_path / "list.csv", progress=Warnings()) == expected
+
+
+def test_no_row_of_a_list_is_dropped_without_a_warning(tmp_path):
+    (tmp_path / "list.csv").write_text("Scans,\ns1,a.nii\ns2,\n")
+    heard = Warnings()
+    assert read_scan_list(tmp_path / "list.csv", progress=heard) == [tmp_path / "a.nii"]
+    assert [text.split(", line ")[1][0] for text in heard.texts] == ["1", "3"]
 
 
 def test_a_missing_folder_at_the_top_of_a_list_is_not_taken_for_a_title(tmp_path):
