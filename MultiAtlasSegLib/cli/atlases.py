@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from MultiAtlasSegLib.cli import train
 from MultiAtlasSegLib.cli.arguments import add_compute_arguments
 from MultiAtlasSegLib.cli.exits import DONE
 from MultiAtlasSegLib.core.errors import InputError
@@ -16,7 +17,7 @@ _LIBRARY_HELP = "the library's folder"
 def add_parser(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "atlases",
-        help="get, make, change and check atlas libraries",
+        help="get, make, change, check and train atlas libraries",
         description="A library is a folder with images/ID.nii.gz and labels/ID.nii.gz for each atlas, and optionally "
         "labels.tsv with the columns index and name.",
     )
@@ -58,6 +59,8 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     check = add("check", run_check, "find unusable, swapped, ill-fitting, duplicate and incomplete atlases")
     check.add_argument("library", metavar="LIB", help=f"{_LIBRARY_HELP}, or a name from the catalog")
     add_compute_arguments(check)
+
+    train.add_parser(subcommands)
 
 
 def run_list(args: argparse.Namespace, progress: Progress) -> int:

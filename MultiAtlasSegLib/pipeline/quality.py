@@ -1,27 +1,97 @@
-"""The quality check."""
+"""The quality check, which ends every run. docs/validation.md lists its findings."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.pipeline.checks.evidence import known_mean, structure_agreement
+from MultiAtlasSegLib.pipeline.checks import registrations, structures
+from MultiAtlasSegLib.pipeline.checks.alignment import alignment_findings
+from MultiAtlasSegLib.pipeline.checks.evidence import (
+    Coverage,
+    face_areas_mm2,
+    known_mean,
+    labelled_points,
+    structure_agreement,
+)
+from MultiAtlasSegLib.pipeline.checks.expectation import stored_dice_model, structure_signs
 from MultiAtlasSegLib.pipeline.job import Finding
 from MultiAtlasSegLib.pipeline.labelling import Labelling
 from MultiAtlasSegLib.pipeline.measure import Structure
+from MultiAtlasSegLib.pipeline.stages.align import Candidate
+
+_WITNESSES = 3  # the best-fitting atlases, against which the alignment and the coverage are judged
 
 
 def check_quality(
-    scan: Scan, labels: LabelMap, labelling: Labelling, structures: list[Structure], progress: Progress
+    scan: Scan, labels: LabelMap, labelling: Labelling, rows: list[Structure], progress: Progress
 ) -> tuple[list[Structure], list[Finding]]:
     """Return the structures with their flags and expected Dice, and the findings. `labels` are codes, on `scan`."""
-    fit = float(np.median([atlas.similarity for atlas in labelling.atlases]))
-    agreement = known_mean(
-        structure_agreement(labelling.fused.labels, labelling.atlases, labelling.job.library.table.code_count)
-    )
-    if fit < 0.15 or agreement < 0.35:
-        return structures, [
-            Finding("fail", "poor-fit", "the atlases do not fit the scan. Check that it shows the same anatomy.")
-        ]
-    return structures, []
+    job, atlases, table = labelling.job, labelling.atlases, labelling.job.library.table
+    whole, working = labelling.whole.scan, LabelMap(labelling.codes, labelling.subject.scan.grid)
+    measures = {"fit": float(np.median([atlas.similarity for atlas in atlases]))}
+
+    aligned, coverages = [], []
+    for warped in sorted(atlases, key=lambda atlas: -atlas.similarity)[:_WITNESSES]:
+        atlas = Candidate(warped.id, warped.mirrored, warped.scan_to_atlas, warped.similarity).load(job)
+        affine = warped.scan_to_atlas.affine
+        aligned.append((atlas.image, affine))
+        coverages.append(Coverage.of(atlas.labels, affine, [scan.grid, whole.grid], table.code_count))
+    findings = list(registrations.coverage_findings(coverages, measures))
+    findings += alignment_findings(whole, aligned, job, measures, progress)
+
+    volumes_mm3, wanted = np.zeros(table.code_count), np.zeros(table.code_count, bool)
+    for row in rows:
+        volumes_mm3[table.code(row.label)], wanted[table.code(row.label)] = row.volume_mm3, True
+    faces_mm2 = np.maximum(face_areas_mm2(labels, table.code_count), face_areas_mm2(working, table.code_count))
+    cut = wanted & structures.cut_off(volumes_mm3, faces_mm2, known_mean(np.array([c.by_code for c in coverages]), 0))
+    library_mm3 = np.array([job.library.summary(name).volumes_mm3 for name in job.library.ids])
+    judged = wanted & ~cut & structures.large_enough(library_mm3, working.grid.voxel_volume_mm3)
+    agreement = structure_agreement(labelling.fused.labels, atlases, table.code_count)
+    by_atlas = known_mean(agreement[:, judged], axis=1)
+
+    if not volumes_mm3.any():
+        findings.append(Finding("fail", "empty", "no structure was found. Check that the scan covers them."))
+    findings += registrations.agreement_findings(by_atlas, measures)
+    findings += registrations.fold_findings(atlases, labelled_points(working)[0], measures)
+    details = [
+        *registrations.odd_atlas_findings(atlases, by_atlas),
+        *structures.cut_off_findings(cut, table),
+        *structures.volume_findings(volumes_mm3, library_mm3, judged, table, measures),
+        *structures.dispute_findings(known_mean(agreement, axis=0), judged, table),
+    ]
+    if not any(finding.severity == "fail" for finding in findings):  # or they would only restate the failure
+        findings += details
+    job.log.details["quality"] = {name: round(value, 4) for name, value in measures.items()}
+    rows = [replace(row, flag=_flag(row.label, [*job.log.findings, *findings])) for row in rows]
+    return _with_expected_dice(rows, labelling, agreement, cut), findings
+
+
+def _with_expected_dice(
+    rows: list[Structure], labelling: Labelling, agreement: np.ndarray, cut: np.ndarray
+) -> list[Structure]:
+    """A validation says nothing of a failed run, or of a structure that is cut off."""
+    model, table = stored_dice_model(labelling.job), labelling.job.library.table
+    if model is None:
+        return rows
+    expected = model.predict(structure_signs(labelling, agreement))
+
+    def dice_of(row: Structure) -> float | None:
+        code = table.code(row.label)
+        if row.flag == "fail" or cut[code] or np.isnan(model.mean_dice[code]):
+            return None
+        return round(float(np.nan_to_num(expected[code])), 3) if row.voxels else 0.0
+
+    return [replace(row, expected_dice=dice_of(row)) for row in rows]
+
+
+def _flag(label: int, findings: Sequence[Finding]) -> Literal["ok", "warn", "fail"]:
+    """A failure of the whole run concerns every structure; a warning only those that it names."""
+    if any(f.severity == "fail" and (label in f.labels or not f.labels) for f in findings):
+        return "fail"
+    return "warn" if any(label in finding.labels for finding in findings) else "ok"

@@ -1,4 +1,4 @@
-"""What the quality check measures. It works on samples and coarse levels, so that it adds little to a run."""
+"""What the quality check measures in labels and transforms. It works on samples, so that it adds little to a run."""
 
 from __future__ import annotations
 
@@ -7,21 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from MultiAtlasSegLib.core.atlas import Atlas, WarpedAtlas
+from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.grid import Grid, apply_matrix
-from MultiAtlasSegLib.core.images import LabelMap, Scan
+from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.transforms import Transform
-from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.kernels.smoothing import box_mean
-from MultiAtlasSegLib.registration.pyramid import Pyramid
-from MultiAtlasSegLib.registration.warping import warp_scan
 
 _AGREEMENT_SAMPLES = 400_000
-_COVERAGE_SAMPLES = 60_000
+_COVERAGE_SAMPLES = 150_000
 _FOLD_SAMPLES = 8_000
-_LEAST_COARSE_VOXELS = 4_000
-_PATTERN_RADIUS_VOXELS = 2
-_LEAST_PATTERN_VOXELS = 50
 
 
 def structure_agreement(fused: np.ndarray, atlases: Sequence[WarpedAtlas], code_count: int) -> np.ndarray:
@@ -68,15 +61,28 @@ def labelled_points(labels: LabelMap) -> tuple[np.ndarray, np.ndarray]:
     return labels.grid.to_world(np.argwhere(sample) * step), sample[sample != 0]
 
 
-def uncovered_shares(atlas: Atlas, scan_to_atlas: np.ndarray, grids: Sequence[Grid], code_count: int) -> np.ndarray:
-    """Return, by code, the share of the atlas's structure that an affine map puts outside any of the scan's grids."""
-    points, codes = labelled_points(atlas.labels)
-    points, outside = apply_matrix(np.linalg.inv(scan_to_atlas), points), np.zeros(len(codes), bool)
-    for grid in grids:
-        indices = grid.to_index(points)
-        outside |= ((indices < -0.5) | (indices > np.array(grid.shape) - 0.5)).any(axis=1)
-    counts = np.bincount(codes, minlength=code_count)
-    return np.asarray(np.bincount(codes, outside, minlength=code_count) / np.where(counts > 0, counts, np.nan))
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """How much of an atlas's labels a scan covers: by code, in all, and of their length along its best covered axis."""
+
+    by_code: np.ndarray
+    share: float
+    span: float
+
+    @classmethod
+    def of(cls, labels: LabelMap, scan_to_atlas: np.ndarray, grids: Sequence[Grid], code_count: int) -> Coverage:
+        """Measure through an affine map. What is covered lies inside all of the grids."""
+        points, codes = labelled_points(labels)
+        points, inside = apply_matrix(np.linalg.inv(scan_to_atlas), points), np.ones(len(codes), bool)
+        for grid in grids:
+            indices = grid.to_index(points)
+            inside &= ((indices >= -0.5) & (indices <= np.array(grid.shape) - 0.5)).all(axis=1)
+        counts = np.bincount(codes, minlength=code_count)
+        by_code = np.bincount(codes, inside, minlength=code_count) / np.where(counts > 0, counts, np.nan)
+        if inside.all() or not inside.any():
+            return cls(by_code, float(inside.all()), float(inside.all()))
+        spans = np.ptp(points[inside], axis=0) / (np.ptp(points, axis=0) + 1e-6)
+        return cls(by_code, float(inside.mean()), float(spans.max()))
 
 
 def face_areas_mm2(labels: LabelMap, code_count: int) -> np.ndarray:
@@ -87,46 +93,6 @@ def face_areas_mm2(labels: LabelMap, code_count: int) -> np.ndarray:
         for face in (planes[0], planes[-1]):
             areas += np.bincount(face.ravel(), minlength=code_count) * labels.grid.voxel_volume_mm3 / spacing_mm
     return areas
-
-
-@dataclass(frozen=True, eq=False)
-class CoarseView:
-    """An image on a coarse grid, and where it has content, away from the edge of its padding."""
-
-    image: Scan
-    inside: np.ndarray
-
-    @classmethod
-    def of_scan(cls, scan: Scan, backend: Backend) -> CoarseView:
-        halvings = int(np.clip(np.log2(scan.grid.size / _LEAST_COARSE_VOXELS) // 3, 0, 2))
-        image = Pyramid(scan, backend).level(halvings)
-        return cls(image, _interior(warp_scan(scan, image.grid, backend=backend, extend=True), backend))
-
-    def of_atlas(self, atlas: Pyramid, scan_to_atlas: np.ndarray, backend: Backend) -> CoarseView:
-        """Return the view of an atlas on this view's grid, through an affine map."""
-        grid, transform = self.image.grid, Transform(scan_to_atlas)
-        image = warp_scan(atlas.near(float(grid.spacing_mm.min())), grid, transform, backend=backend)
-        return CoarseView(image, _interior(warp_scan(atlas.scan, grid, transform, backend=backend), backend))
-
-    def likeness(self, other: CoarseView, backend: Backend) -> float:
-        """Return the correlation of the two views' inner patterns, from -1 to 1.
-
-        Outlines and slow changes of brightness are left out: any two stripped brains share those, however they lie.
-        """
-        shared = self.inside & other.inside
-        if np.count_nonzero(shared) < _LEAST_PATTERN_VOXELS:
-            return 0.0
-        support = box_mean(shared, _PATTERN_RADIUS_VOXELS, backend)[shared]
-        first, second = (
-            voxels[shared] - box_mean(voxels * shared, _PATTERN_RADIUS_VOXELS, backend)[shared] / support
-            for voxels in (self.image.voxels, other.image.voxels)
-        )
-        spread = np.sqrt(np.square(first).sum(dtype=np.float64) * np.square(second).sum(dtype=np.float64))
-        return float((first * second).sum(dtype=np.float64) / spread) if spread > 0 else 0.0
-
-
-def _interior(image: Scan, backend: Backend) -> np.ndarray:
-    return box_mean(image.voxels > 0, 1, backend) > 0.9
 
 
 def _sample_step(size: int, wanted: int) -> int:

@@ -4,7 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from MultiAtlasSegLib.core.options import option
+
 
 @dataclass(frozen=True)
 class CorrectionSettings:
-    pass
+    method: str = option(
+        "none",
+        "learned corrects the fusion's systematic errors at boundaries. It is trained on the library at first use.",
+        choices=("none", "learned"),
+    )

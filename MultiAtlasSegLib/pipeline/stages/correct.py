@@ -1,13 +1,88 @@
-"""The learned correction of the fusion's systematic errors."""
+"""The learned correction of the fusion's systematic errors, and its training on the library."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
+from MultiAtlasSegLib.atlases.cache import Cache
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.learning.boundary import Boundary
+from MultiAtlasSegLib.learning.corrector import Examples, corrected, draw_examples, train_corrector
+from MultiAtlasSegLib.learning.network import Network
 from MultiAtlasSegLib.pipeline.job import Job, Subject
+from MultiAtlasSegLib.pipeline.keys import labelling_key
+from MultiAtlasSegLib.pipeline.settings import Settings
+
+_EXAMPLES_VERSION, _NETWORK_VERSION = 1, 1
+_FEWEST_ATLASES = 3  # so that each is labelled by a fusion of others
+_MOST_TRAINING_ATLASES = 100
+_MOST_EXAMPLES = 1_500_000
+
+
+def learns(settings: Settings) -> bool:
+    return settings.correction.method == "learned"
+
+
+def train(job: Job, progress: Progress) -> str | None:
+    """Train the corrector that the job needs, unless the cache has it."""
+    if not learns(job.settings) or _obstacle(job):
+        return None
+    _network(job, progress)
+    return "the corrector"
 
 
 def correct(subject: Subject, atlases: Sequence[WarpedAtlas], fused: Fused, job: Job, progress: Progress) -> Fused:
-    return fused
+    if not learns(job.settings):
+        return fused
+    if obstacle := _obstacle(job):
+        progress.warn(f"the learned correction is left out: {obstacle}.")
+        return fused
+    network = _network(job, progress.part(0, 0.5))
+    job.log.methods["correction"] = "learned"
+    step = progress.part(0.5, 1, "Correcting boundaries")
+    boundary = Boundary(subject.scan, atlases, fused, job.library.table, backend=job.backend)
+    return corrected(fused, boundary, network, backend=job.backend, progress=step)
+
+
+def _obstacle(job: Job) -> str | None:
+    if len(job.library) < _FEWEST_ATLASES:
+        return f"it needs {_FEWEST_ATLASES} atlases to learn from, and {len(job.library)} are in use"
+    if "contrast" in job.log.methods:
+        return "it learns from the atlases' intensities, and the scan has another contrast"
+    return None
+
+
+def _network(job: Job, progress: Progress) -> Network:
+    # For the library's own atlases, automatic fusion is joint fusion.
+    fusion = job.settings.fusion.method.replace("auto", "joint")
+    job = replace(job, settings=job.settings.with_values({"correction.method": "none", "fusion.method": fusion}))
+    key, ids = labelling_key(job), job.library.ids
+    names = ids[:: -(-len(ids) // _MOST_TRAINING_ATLASES)]
+
+    def build() -> Examples:
+        progress.note(
+            f"Training the corrector, once for these atlases and settings: that labels {len(names)} atlases from the "
+            "others. It can be cancelled, and goes on where it stopped."
+        )
+        examples = []
+        for done, name in enumerate(names):
+            stage = f"Training the corrector: atlas {done + 1} of {len(names)}"
+            step = progress.part(0.9 * done / len(names), 0.9 * (done + 1) / len(names), stage)
+            draw = partial(_examples, job, name, _MOST_EXAMPLES // len(names), step)
+            examples.append(Cache().fetch("corrector-examples", _EXAMPLES_VERSION, [key, name], draw, step))
+        step = progress.part(0.9, 1, "Training the corrector: fitting")
+        return train_corrector(examples, code_count=job.library.table.code_count, progress=step).arrays
+
+    return Network(Cache().fetch("corrector", _NETWORK_VERSION, [key, _EXAMPLES_VERSION], build, progress))
+
+
+def _examples(job: Job, atlas_id: str, count: int, progress: Progress) -> Examples:
+    from MultiAtlasSegLib.pipeline.held_out import InnerProgress, held_out_truth, label_held_out  # it runs this stage
+
+    labelling = label_held_out(job, atlas_id, InnerProgress(progress))
+    scan = labelling.subject.scan
+    boundary = Boundary(scan, labelling.atlases, labelling.fused, job.library.table, backend=job.backend)
+    return draw_examples(boundary, held_out_truth(job, atlas_id, scan.grid).voxels, count=count)

@@ -1,0 +1,61 @@
+"""`multiatlasseg validate`."""
+
+from __future__ import annotations
+
+import argparse
+import math
+
+from MultiAtlasSegLib.cli.arguments import add_run_arguments, settings_from
+from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
+from MultiAtlasSegLib.cli.spreading import add_spread_arguments, spread_from
+from MultiAtlasSegLib.core.progress import Progress
+
+
+def add_parser(commands: argparse._SubParsersAction) -> None:
+    parser = commands.add_parser(
+        "validate",
+        help="measure a library's accuracy by labelling each atlas from the others",
+        description="Label each atlas from the others, and score it on its own labels. Writes scores.csv and "
+        "report.html; later runs with this library then give each structure an expected Dice. It can be cancelled, "
+        "and goes on where it stopped.",
+        epilog="example: multiatlasseg validate --atlases my_atlases -o check --recipe default --recipe fast",
+    )
+    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, or a name in the catalog")
+    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the outputs")
+    parser.add_argument(
+        "--folds",
+        metavar="K",
+        type=int,
+        help="leave out a K-th of the atlases at a time (default: one at a time; 3 folds if a recipe trains)",
+    )
+    add_run_arguments(parser, several_recipes=True)
+    add_spread_arguments(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace, progress: Progress) -> int:
+    recipes = [settings_from(args, recipe, progress) for recipe in args.recipe or [None]]
+
+    from MultiAtlasSegLib.atlases.library import AtlasLibrary
+    from MultiAtlasSegLib.evaluation.scores import mean_dice
+    from MultiAtlasSegLib.study.validation import validate
+
+    trials = validate(
+        AtlasLibrary(args.atlases).subset(only=args.only, exclude=args.exclude),
+        args.output,
+        recipes=recipes,
+        structures=args.structures,
+        folds=args.folds,
+        spread=spread_from(args),
+        threads=args.threads,
+        backend=args.backend,
+        progress=progress,
+    )
+    if not args.quiet:
+        for recipe in dict.fromkeys(trial.recipe for trial in trials):
+            dice = [mean_dice(trial.scores) for trial in trials if trial.recipe == recipe]
+            dice = [value for value in dice if not math.isnan(value)]
+            outcome = f"mean Dice {sum(dice) / len(dice):.3f} over {len(dice)} atlases" if dice else "no result"
+            print(f"{recipe}: {outcome}")
+        print(f"The scores and the report are in {args.output}")
+    return QUALITY_FAILED if any(trial.cause for trial in trials) else DONE

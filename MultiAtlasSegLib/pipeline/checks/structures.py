@@ -1,0 +1,76 @@
+"""Doubts about single structures. All arrays are indexed by code."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Literal
+
+import numpy as np
+
+from MultiAtlasSegLib.core.labels import LabelTable
+from MultiAtlasSegLib.pipeline.checks.evidence import known_mean
+from MultiAtlasSegLib.pipeline.job import Finding
+
+_LEAST_CUT_FACE = 0.1  # of the face of a cube with the structure's volume
+_TOUCHING_COVERAGE, _LEAST_COVERAGE = 0.97, 0.5
+_LEAST_JUDGED_VOXELS = 250  # in smaller structures, one voxel along the border changes every figure
+_VOLUME_SLACK, _SMALL_LIBRARY_SLACK = 0.25, 1.0  # as logarithms; the second is divided by the number of atlases
+_VOLUME_SIGMAS = 1.5
+_LEAST_AGREEMENT = 0.35
+_MOST_NAMES = 5
+
+
+def cut_off(volumes_mm3: np.ndarray, face_areas_mm2: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    """Tell which structures reach beyond the scan. Touching its edge is not enough: a tight crop does that too."""
+    touching = face_areas_mm2 > _LEAST_CUT_FACE * volumes_mm3 ** (2 / 3)
+    return np.asarray(coverage < np.where(touching, _TOUCHING_COVERAGE, _LEAST_COVERAGE))
+
+
+def large_enough(library_mm3: np.ndarray, voxel_mm3: float) -> np.ndarray:
+    """Tell which structures most atlases have at a size that can be judged. `library_mm3` is (atlases, codes)."""
+    return np.asarray(np.median(library_mm3, axis=0) >= _LEAST_JUDGED_VOXELS * voxel_mm3)
+
+
+def volume_bounds_mm3(library_mm3: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the library's range of each volume, widened by its spread, and more so where there are few atlases."""
+    logs = np.log(np.where(library_mm3 > 0, library_mm3, np.nan))
+    sigmas = np.sqrt(known_mean((logs - known_mean(logs, axis=0)) ** 2, axis=0))
+    slack = _VOLUME_SLACK + _SMALL_LIBRARY_SLACK / len(logs) + _VOLUME_SIGMAS * sigmas
+    return np.exp(np.fmin.reduce(logs) - slack), np.exp(np.fmax.reduce(logs) + slack)
+
+
+def cut_off_findings(cut: np.ndarray, table: LabelTable) -> Iterator[Finding]:
+    if cut.any():
+        text = "the scan cuts off {}. Only the part inside it is labelled and counted: do not use these volumes."
+        yield _finding("warn", "cut-off", text, np.flatnonzero(cut), table)
+
+
+def volume_findings(
+    volumes_mm3: np.ndarray, library_mm3: np.ndarray, judged: np.ndarray, table: LabelTable, measures: dict[str, float]
+) -> Iterator[Finding]:
+    """Name the `judged` structures whose volume is far outside the library's range."""
+    least, most = volume_bounds_mm3(library_mm3)
+    small, large = judged & (volumes_mm3 < least), judged & (volumes_mm3 > most)
+    usual = np.median(library_mm3, axis=0)
+    oddity = np.abs(np.log((volumes_mm3 + 1) / (usual + 1)))
+    for odd, code, words in ((small, "small-volume", "far smaller"), (large, "large-volume", "far larger")):
+        if odd.any():
+            text = f"the volume is {words} than in any atlas for {{}}. That may be anatomy or an error: look at the labels."
+            yield _finding("warn", code, text, sorted(np.flatnonzero(odd), key=lambda code: -oddity[code]), table)
+    measures["odd_volume_share"] = float(usual[small | large].sum() / max(usual[judged].sum(), 1e-9))
+
+
+def dispute_findings(agreement: np.ndarray, judged: np.ndarray, table: LabelTable) -> Iterator[Finding]:
+    disputed = np.flatnonzero(judged & (agreement < _LEAST_AGREEMENT))
+    if len(disputed):
+        text = "the atlases disagree about {}. Look at these labels."
+        yield _finding("warn", "disputed", text, sorted(disputed, key=lambda code: agreement[code]), table)
+
+
+def _finding(
+    severity: Literal["warn", "fail"], code: str, text: str, codes: Iterable[int], table: LabelTable
+) -> Finding:
+    labels = [table.by_code(int(each)) for each in codes]
+    names = ", ".join(label.name for label in labels[:_MOST_NAMES])
+    names += f" and {len(labels) - _MOST_NAMES} more" if len(labels) > _MOST_NAMES else ""
+    return Finding(severity, code, text.replace("{}", names), tuple(label.id for label in labels))
