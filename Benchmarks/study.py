@@ -45,7 +45,7 @@ def main() -> None:
 
 
 def _batches(folder: Path, count: int) -> None:
-    _batch(_copies(folder, 1))  # fills the caches
+    _batch(_copies(folder, 3))  # fills the caches
     small, large = _copies(folder, count), _copies(folder, 10 * count)
     first, again, first_large, again_large = _batch(small), _batch(small), _batch(large), _batch(large)
     runs = {
@@ -72,14 +72,13 @@ def _batches(folder: Path, count: int) -> None:
     )
     print(f"\nMemory, {10 * count} against {count} scans: {first_large.peak_mb / first.peak_mb:.3f} (target <= 1.2)")
     output = large / "out"
-    print(
-        f"Disk: {_megabytes(output) / (10 * count):.2f} MB a scan; the study's report, {_megabytes(output / 'report.html'):.1f} MB"
-    )
+    print(f"Disk: {_megabytes(output) / (10 * count):.2f} MB a scan")
+    print(f"The study's report: {_megabytes(output / 'report.html'):.1f} MB")
 
 
 def _copies(folder: Path, count: int) -> Path:
-    study = folder / str(count)
-    (study / "scans").mkdir(parents=True, exist_ok=True)
+    study = Path(tempfile.mkdtemp(dir=folder))
+    (study / "scans").mkdir()
     for number, name in zip(range(count), itertools.cycle(scan_ids(HIPPOCAMPUS))):
         shutil.copy(scan_path(name, HIPPOCAMPUS), study / "scans" / f"{number:04}.nii.gz")
     return study
@@ -95,7 +94,8 @@ def _batch(study: Path) -> Cost:
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
-            time.sleep(_SAMPLE_SECONDS)
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.wait(_SAMPLE_SECONDS)
     if len(list(study.glob("out/*/run.json"))) != len(list(study.glob("scans/*"))):
         raise SystemExit(f"The batch did not finish:\n{(study / 'log').read_text()}")
     return Cost(time.perf_counter() - start, _children_cpu_seconds() - cpu_before, peak / _MB)

@@ -7,11 +7,59 @@ from collections.abc import Mapping
 from typing import Any
 
 from MultiAtlasSegLib.report.citations import CITATIONS
-from MultiAtlasSegLib.report.page import Html, findings_list, section, tag
+from MultiAtlasSegLib.report.page import Html, counted, findings_list, section, tag
+
+# By stage, in the pipeline's order, then by the method in run.json. `[a b]` cites; `{name}` lists a section's settings.
+SENTENCES = {
+    "bias_correction": {"n4": "The bias field was corrected with N4 [n4]."},
+    "common_space": {"rigid": "The scan was aligned rigidly with a template, and labelled in that space [autoseg]."},
+    "skull_stripping": {
+        "mask": "The scan was limited to a given brain mask.",
+        "scan": "The skull was removed from the scan.",
+        "atlases": "The skull was removed from the atlases.",
+        "both": "The skull was removed from the scan and the atlases.",
+    },
+    "tissues": {
+        "em": "Tissues were classified by atlas-moderated expectation-maximisation [leemput autoseg]{tissues}.",
+    },
+    "contrast": {"synthesis": "Atlas intensities were mapped to the scan's contrast before registration."},
+    "atlas_correction": {"average": "Each atlas's labels were corrected from those of the other atlases [khan]."},
+    "registration": {
+        "affine": "The atlases were registered to the scan by affine transforms alone.",
+        "local-correlation": "The atlases were aligned affinely, then deformed by greedy ascent on local normalised "
+        "correlation{local_correlation}.",
+        "symmetric": "The atlases were aligned affinely, then deformed by symmetric diffeomorphic registration with "
+        "local cross-correlation [avants]{symmetric}.",
+        "demons": "The atlases were aligned affinely, matched in histogram, and deformed by demons [thirion]{demons}.",
+        "local-affine-demons": "The atlases were aligned affinely, deformed by local affine registration with local "
+        "brightness and contrast [periaswamy]{local_affine}, and refined by demons [thirion lin]{demons}.",
+        "lddmm": "The atlases were aligned affinely, then deformed by large deformation diffeomorphic metric mapping "
+        "[beg khan]{lddmm}.",
+    },
+    "selection": {
+        "all": "No atlas was left out.",
+        "ranked": "Only the atlases most similar to the scan were used, {count} at most [aljabar].",
+        "graph": "The atlases were clustered by their shortest paths to the scan, in a graph of intensity differences "
+        "and harmonic energies, and one of each cluster was kept [autoseg]{graph}.",
+    },
+    "fusion": {
+        "majority": "The labels of {atlases} were fused by majority vote.",
+        "weighted": "The labels of {atlases} were fused by a vote weighted by each atlas's fit.",
+        "staple": "The labels of {atlases} were fused with STAPLE [staple].",
+        "joint": "The labels of {atlases} were combined by joint label fusion [joint]{joint}.",
+        "generative": "The labels of {atlases} were fused with a generative model of the scan's own intensities "
+        "[iglesias]{generative}.",
+        "best-template": "Each structure was taken from the best of {atlases}, by local normalised mutual information "
+        "[wu]{best_template}.",
+    },
+    "correction": {"learned": "Boundaries were then corrected by a classifier trained on the atlases [corrector]."},
+}
 
 
-def methods_section(record: Mapping[str, Any], *, heading: str = "Methods", caveat: str | None = None) -> Html:
-    text, references = methods_paragraph(record)
+def methods_section(
+    record: Mapping[str, Any], *, heading: str = "Methods", caveat: str | None = None, one_scan: bool = True
+) -> Html:
+    text, references = methods_paragraph(record, one_scan=one_scan)
     return section(
         re.sub(r"\W+", "-", heading.lower()),
         heading,
@@ -21,7 +69,43 @@ def methods_section(record: Mapping[str, Any], *, heading: str = "Methods", cave
     )
 
 
-def methods_paragraph(record: Mapping[str, Any]) -> tuple[str, list[str]]:
-    """Return the paragraph and its references."""
-    text = " ".join(f"{stage}: {method}." for stage, method in record["methods"].items())
-    return text, [citation.full for key, citation in CITATIONS.items() if f"[{key}]" in text]
+def methods_paragraph(record: Mapping[str, Any], *, one_scan: bool = True) -> tuple[str, list[str]]:
+    """Return the paragraph and its references. Where it stands for many scans, it leaves out what is this one's own."""
+    methods = record["methods"]
+    cited: set[str] = set()
+
+    def cite(found: re.Match[str]) -> str:
+        cited.update(found[1].split())
+        return "(" + "; ".join(CITATIONS[key].short for key in found[1].split()) + ")"
+
+    sentences = [
+        f"Structures were labelled with MultiAtlasSeg {record['versions']['multiatlasseg']}, starting from its recipe "
+        f"\N{LEFT DOUBLE QUOTATION MARK}{record['recipe']}\N{RIGHT DOUBLE QUOTATION MARK}."
+    ]
+    if "second_channel" in record["inputs"]:
+        sentences.append("A second channel was given with the scan.")
+    for stage in dict.fromkeys([*SENTENCES, *methods]):
+        if methods.get(stage) in SENTENCES.get(stage, ()):
+            with_citations = re.sub(r"\[([\w ]+)\]", cite, SENTENCES[stage][methods[stage]])
+            filled = re.sub(r"\{(\w+)\}", lambda found: _filling(found[1], record, one_scan), with_citations)
+            sentences.append(filled.replace(") (", "; "))
+        elif stage in methods:
+            sentences.append(f"The {stage.replace('_', ' ')} was: {methods[stage]}.")
+    return " ".join(sentences), sorted(CITATIONS[key].full for key in cited)
+
+
+def _filling(name: str, record: Mapping[str, Any], one_scan: bool) -> str:
+    if name == "count":
+        return str(record["settings"]["selection"]["count"])
+    if name == "atlases":
+        mirrored = sum(bool(atlas["mirrored"]) for atlas in record["atlases"])
+        if not one_scan:
+            return "the atlases (some mirrored left to right)" if mirrored else "the atlases"
+        text = counted(len(record["atlases"]), "atlas", "atlases")
+        return f"{text} ({mirrored} of them mirrored left to right)" if mirrored else text
+    values = [
+        f"{key.replace('_', ' ')} = {'/'.join(map(str, value)) if isinstance(value, list | tuple) else value}"
+        for key, value in record["settings"].get(name, {}).items()
+        if not isinstance(value, bool)
+    ]
+    return f" ({', '.join(values)})" if values else ""

@@ -21,7 +21,7 @@ class Html(str):
 def tag(name: str, /, *children: object, **attributes: object) -> Html:
     """Return an element. Write `class_` for `class` and `aria_label` for `aria-label`; None is left out."""
     opening = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{html.escape(str(value))}"'
+        f' {key.rstrip("_").replace("_", "-")}="{_escaped(value)}"'
         for key, value in attributes.items()
         if value is not None
     )
@@ -31,7 +31,12 @@ def tag(name: str, /, *children: object, **attributes: object) -> Html:
 
 
 def join(parts: Iterable[object]) -> Html:
-    return Html("".join(p if isinstance(p, Html) else html.escape(str(p)) for p in parts if p is not None))
+    return Html("".join(p if isinstance(p, Html) else _escaped(p) for p in parts if p is not None))
+
+
+def _escaped(text: object) -> str:
+    """ASCII alone: one wider letter would double the memory of a large study's page."""
+    return html.escape(str(text)).encode("ascii", errors="xmlcharrefreplace").decode()
 
 
 def data_uri(content: bytes, media_type: str) -> str:
@@ -51,15 +56,13 @@ def page(title: str, subtitle: str, *sections: Html | None, status: Html | None 
         tag("title", f"{title} - MultiAtlasSeg"),
         tag("style", Html(style)),
     )
-    body = tag(
-        "body",
+    body = [
         tag("header", tag("h1", title, status), remark(subtitle)),
-        *sections,
+        *filter(None, sections),
         tag("footer", remark(f"MultiAtlasSeg {__version__}. For research use.")),
         tag("script", Html(script)),
-    )
-    # A file name that is not valid Unicode must not make the page unwritable.
-    return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n".encode(errors="replace").decode()
+    ]
+    return "\n".join(["<!doctype html>", '<html lang="en">', head, "<body>", *body, "</body></html>\n"])
 
 
 def section(name: str, heading: str, *children: object) -> Html:

@@ -34,7 +34,7 @@ def strip_plot(caption: object, strips: Sequence[Strip], *, band: tuple[float, f
     bottom = _ROW_HEIGHT * len(strips)
 
     def place(values: Sequence[float] | np.ndarray) -> list[float]:
-        return list(np.interp(values, (ticks[0], ticks[-1]), (left, _WIDTH - 18)).round(1).tolist())
+        return [round(float(x), 1) for x in np.interp(np.asarray(values), (ticks[0], ticks[-1]), (left, _WIDTH - 18))]
 
     parts = []
     if band:
@@ -86,7 +86,7 @@ def _marks(strip: Strip, places: list[float], y: int) -> list[Html]:
         tag("path", d=dots, class_="dots"),
         tag("path", d=f"M{median} {y - 9}v18", class_="median"),
     ]
-    farthest = sorted(np.flatnonzero(known & strip.outliers), key=lambda index: -abs(xs[index] - median))
+    farthest = sorted(np.flatnonzero(known & strip.outliers).tolist(), key=lambda index: -abs(xs[index] - median))
     for rank, index in enumerate(farthest[:_MOST_OUTLIERS]):
         name = tag("title", f"{strip.names[index]}: {strip.values[index]:,.6g}")
         marks.append(tag("circle", name, cx=xs[index], cy=y + _JITTER[rank % len(_JITTER)], r=3.5, class_="outlier"))

@@ -59,7 +59,7 @@ def study_report(
         if row.labels is not None:
             volumes[index, table.encode(row.labels)] = row.volumes_mm3
     codes = 1 + np.flatnonzero(np.isfinite(volumes[:, 1:]).any(axis=0))
-    structures, volumes = [table.by_code(code) for code in codes], volumes[:, codes]
+    structures, volumes = [table.by_code(code) for code in codes.tolist()], volumes[:, codes]
     outliers = volume_outliers(volumes)
     statuses = Counter(row.status for row in rows)
     target = "volumes.csv" if csv is None else data_uri(csv, "text/csv")
@@ -99,7 +99,7 @@ def _scans(rows: Sequence[StudyRow], structures: Sequence[Label], outliers: np.n
 
     cells = []
     for rank, index in enumerate(sorted(range(len(rows)), key=badness)):
-        row, unusual = rows[index], [structures[column].name for column in np.flatnonzero(outliers[index])]
+        row, unusual = rows[index], [structures[column].name for column in np.flatnonzero(outliers[index]).tolist()]
         link = quote(row.link, errors="replace") if row.link else None
         picture = None
         if row.thumbnail:
@@ -168,4 +168,4 @@ def _methods(rows: Sequence[StudyRow], record: Mapping[str, Any]) -> Html:
             listed = ", ".join(f"{method} for {counted(count, 'scan')}" for method, count in counts.most_common())
             differences.append(f"{stage.replace('_', ' ')}: {listed}")
     caveat = f"The methods differed between scans ({'; '.join(differences)}). The paragraph describes the commonest."
-    return methods_section(record, caveat=caveat if differences else None)
+    return methods_section(record, caveat=caveat if differences else None, one_scan=False)

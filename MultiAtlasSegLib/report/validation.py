@@ -115,7 +115,10 @@ def validation_report(
                 [[atlas, *(number(row[index], ".3f") for row in dice.values())] for index, atlas in enumerate(atlases)],
             ),
         ),
-        *(methods_section(record, heading=f"Methods: {recipe}") for recipe, record in (records or {}).items()),
+        *(
+            methods_section(record, heading=f"Methods: {recipe}", one_scan=False)
+            for recipe, record in (records or {}).items()
+        ),
     )
 
 

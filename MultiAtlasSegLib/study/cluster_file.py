@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from MultiAtlasSegLib.core.errors import SettingsError, nearest_names
+from MultiAtlasSegLib.io.text import read_text
+from MultiAtlasSegLib.io.versions import check_format_version
 
 FORMAT_VERSION = 1
 
@@ -64,12 +66,10 @@ class ClusterFile:
 def read_cluster_file(path: Path) -> ClusterFile:
     """Read and check a cluster file. Nothing is started, and Dask is not needed."""
     try:
-        content = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise SettingsError(f"{path} cannot be read as a cluster file in TOML: {error}.") from error
-    version = content.get("format_version", FORMAT_VERSION)
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise SettingsError(f"{path} has format version {version}, which is newer than this program. Upgrade it.")
+        content = tomllib.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise SettingsError(f"{path} is not a cluster file in TOML: {error}. Text needs straight quotes.") from error
+    check_format_version(content.get("format_version", FORMAT_VERSION), newest=FORMAT_VERSION, source=path)
     kind = str(content.get("kind", "")).lower()
     if kind not in _QUEUE_OPTIONS:
         raise SettingsError(f"{path} must name its queue system as 'kind'. {nearest_names(kind, _QUEUE_OPTIONS)}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import importlib
 import itertools
@@ -54,18 +55,22 @@ def run_on_dask(
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(start_cluster(described)) if described else None
         client = stack.enter_context(_connect(cluster if described else scheduler))
+        stack.enter_context(_explaining_faults(client))
         done, next_upkeep, idle = 0, 0.0, False
         while done < len(jobs):
             progress.update(done / len(jobs))
             for index, job in itertools.islice(waiting, _MOST_SUBMITTED - len(submitted)):
                 key = f"multiatlasseg-{run}-{index}"
-                submitted[key] = job, client.submit(_run_job, __version__, run, setup, work, _Sealed(job), key=key)
+                submitted[key] = (
+                    job,
+                    client.submit(_run_job, __version__, run, setup, work, _Sealed(job), key=key, priority=-index),
+                )
                 submitted[key][1].add_done_callback(finished.put)
             if time.monotonic() >= next_upkeep:
                 next_upkeep = time.monotonic() + _UPKEEP_SECONDS
                 if described:
                     _submit_queue_jobs(cluster, described, min(described.jobs, len(jobs)))
-                was_idle, idle = idle, not client.scheduler_info().get("workers")
+                was_idle, idle = idle, not client.nthreads()
                 if idle and not was_idle:
                     progress.note("Waiting for workers to join the cluster.")
             if cluster is not None and cluster.job_cls.refusals:
@@ -161,12 +166,21 @@ def _outcome(future: Any, distributed: ModuleType) -> Any:
         return future.result()
     except distributed.KilledWorker:
         return WORKER_LOST
+
+
+@contextlib.contextmanager
+def _explaining_faults(client: Any) -> Iterator[None]:
+    """A job's own errors are outcomes, so whatever else is raised is the cluster's."""
+    try:
+        yield
     except MultiAtlasSegError:
         raise
-    except Exception as error:
+    except (Exception, asyncio.CancelledError) as error:
+        if client.status != "running" or isinstance(error, OSError):
+            raise MultiAtlasSegError("the Dask scheduler was lost. Start it again, and repeat the command.") from error
         raise MultiAtlasSegError(
             f"the cluster could not run a job: {describe_fault(error)}. The scheduler and every worker need this "
-            "version of multiatlasseg and the same files. What has finished is kept."
+            "version of multiatlasseg and the same files."
         ) from error
 
 

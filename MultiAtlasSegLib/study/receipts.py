@@ -43,8 +43,10 @@ class Receipt:
             return False
         try:
             if content["outputs"] is None:
-                written = read_json(self._folder / self._scan.output_name("run.json"))
-                if written | {"stage_seconds": None} != content["record"] | {"stage_seconds": None}:
+                written = self._written_record()
+                if any(
+                    written.get(name) != part for name, part in content["record"].items() if name != "stage_seconds"
+                ):
                     return False
                 content = self.sign()
             scan = _fingerprint(self._scan_files(), content["scan"])
@@ -86,9 +88,7 @@ class Receipt:
         write_json(self._path, {"format_version": FORMAT_VERSION, **content, "thumbnail": picture})
 
     def sign(self) -> dict[str, Any]:
-        from MultiAtlasSegLib.pipeline.result import OUTPUT_NAMES
-
-        tops = [self._folder / self._scan.output_name(name) for name in OUTPUT_NAMES]
+        tops = [self._folder / name for name in self._written_record()["outputs"]]
         files = [file for top in tops for file in (top, *top.rglob("*")) if file.is_file()]
         content = read_json(self._path)
         content["outputs"] = {file.relative_to(self._folder).as_posix(): _fingerprint([file]) for file in files}
@@ -110,6 +110,9 @@ class Receipt:
             return None
         check_format_version(content.get("format_version"), newest=FORMAT_VERSION, source=self._path)
         return content
+
+    def _written_record(self) -> dict[str, Any]:
+        return read_json(self._folder / self._scan.output_name("run.json"))
 
     def _scan_files(self) -> list[Path]:
         source = self._scan.source

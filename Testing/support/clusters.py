@@ -28,7 +28,7 @@ def wait_for(condition, seconds=300):
 
 @contextlib.contextmanager
 def loopback_cluster(folder, worker_count=2):
-    """Yield a scheduler's address and its worker processes, which nothing restarts."""
+    """Yield a scheduler's address and the processes, the scheduler first, which nothing restarts."""
     import distributed
 
     processes = []
@@ -49,7 +49,7 @@ def loopback_cluster(folder, worker_count=2):
             start("dask_worker", scheduler, "--nthreads", "1", "--no-nanny", "--memory-limit", "0")
         with distributed.Client(scheduler, set_as_default=False) as client:
             client.wait_for_workers(worker_count, timeout=300)
-        yield scheduler, processes[1:]
+        yield scheduler, processes
     finally:
         for process in processes:
             process.kill()

@@ -62,14 +62,14 @@ def test_dask_gives_the_same_results_though_a_busy_worker_is_killed(scans, phant
     distributed = pytest.importorskip("distributed")
     output = tmp_path / "out"
     with (
-        loopback_cluster(tmp_path) as (address, workers),
+        loopback_cluster(tmp_path) as (address, processes),
         distributed.Client(address, set_as_default=False) as client,
         start(scans, *quick_arguments(phantom.library, output), "--scheduler", address) as batch,
     ):
         pids = client.run(os.getpid)
         wait_for(lambda: finished(output))
         busy = wait_for(lambda: [pids[worker] for worker, tasks in client.processing().items() if tasks])[0]
-        next(worker for worker in workers if worker.pid == busy).kill()
+        next(process for process in processes if process.pid == busy).kill()
         assert len(finished(output)) < len(NAMES)
         assert batch.wait(timeout=600) == 3
     assert results_in(output) == undisturbed

@@ -6,12 +6,12 @@ from functools import partial
 
 import pytest
 
-from MultiAtlasSegLib.core.errors import InputError, SettingsError
+from MultiAtlasSegLib.core.errors import InputError, MultiAtlasSegError, SettingsError
 from MultiAtlasSegLib.study import clusters
 from MultiAtlasSegLib.study.cluster_file import read_cluster_file
 from MultiAtlasSegLib.study.jobs import Failure
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
-from support.clusters import LOOPBACK_INTERFACE, install_queue
+from support.clusters import LOOPBACK_INTERFACE, install_queue, loopback_cluster
 from support.jobs import act, log_setup
 
 posix = pytest.mark.skipif(os.name != "posix", reason="job queues are for POSIX systems")
@@ -91,6 +91,17 @@ def test_a_queue_runs_jobs_over_tls_and_replaces_a_job_that_ended(tmp_path, monk
     assert len((tmp_path / "submitted").read_text().split()) == len((tmp_path / "setups").read_text().split()) == 2
 
 
+def test_a_scheduler_that_dies_ends_the_run_with_a_message(tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(clusters, "_UPKEEP_SECONDS", 0.5)
+    with loopback_cluster(tmp_path, worker_count=1) as (address, processes):
+        outcomes = run_jobs(act, [2, "linger"], setup=partial(log_setup, tmp_path), spread=Spread(scheduler=address))
+        assert next(outcomes) == (2, 4)
+        processes[0].kill()
+        with pytest.raises(MultiAtlasSegError, match="scheduler was lost"):
+            next(outcomes)
+
+
 @posix
 def test_a_queues_refusal_is_reported_and_not_waited_on(tmp_path, monkeypatch):
     pytest.importorskip("dask_jobqueue")
@@ -111,14 +122,14 @@ def test_a_queues_refusal_is_reported_and_not_waited_on(tmp_path, monkeypatch):
         (SLURM + 'waltime = "1:00:00"', "unknown key 'waltime'. Nearest: walltime"),
         (SLURM + "walltime = 01:00:00", "text in quotes"),
         (SLURM.replace("jobs = 1", "jobs = 0"), "1 or more"),
-        (SLURM + "format_version = 2", "newer"),
+        (SLURM + "format_version = 2", "format version 2"),
         (SLURM + '[tls]\nca_file = "none.pem"', "does not exist"),
         (SLURM + "[tls]", "is missing"),
         ("kind: slurm", "TOML"),
     ],
 )
 def test_a_wrong_cluster_file_is_refused_with_its_cause(tmp_path, text, message):
-    with pytest.raises(SettingsError, match=message):
+    with pytest.raises(InputError, match=message):
         read_cluster_file(cluster_file(tmp_path, text))
 
 

@@ -1,0 +1,45 @@
+import pytest
+
+from MultiAtlasSegLib import Settings
+from MultiAtlasSegLib.pipeline.settings import describe_settings
+from MultiAtlasSegLib.report.citations import CITATIONS
+from MultiAtlasSegLib.report.methods import SENTENCES, methods_paragraph
+
+
+def record(methods, values=None):
+    return {
+        "versions": {"multiatlasseg": "1.2"},
+        "inputs": {},
+        "recipe": "fast",
+        "settings": Settings().with_values(values or {}).by_section(),
+        "methods": methods,
+        "atlases": [{"mirrored": False}, {"mirrored": True}, {"mirrored": False}],
+    }
+
+
+def test_the_paragraph_tells_what_ran_with_its_settings_and_cites_only_that():
+    ran = record({"fusion": "joint", "bias_correction": "n4"}, {"joint.alpha": 0.123, "generative.beta": 0.456})
+    text, references = methods_paragraph(ran)
+    assert text.index("MultiAtlasSeg 1.2") < text.index("N4 (Tustison et al. 2010)") < text.index("joint label fusion")
+    assert "3 atlases (1 of them mirrored" in text and "alpha = 0.123" in text and "0.456" not in text
+    assert [reference.split(",")[0] for reference in references] == ["Tustison N", "Wang H"]
+    assert "3 atlases" not in methods_paragraph(ran, one_scan=False)[0]
+
+
+@pytest.mark.parametrize("setting", [s for s in describe_settings() if s.key.endswith(".method")], ids=lambda s: s.key)
+def test_every_method_that_can_be_chosen_has_a_sentence(setting):
+    assert set(setting.rules.choices) - {"auto", "none"} == set(SENTENCES[setting.key.partition(".")[0]])
+
+
+def test_every_sentence_is_filled_in_and_every_paper_is_cited():
+    cited = set()
+    for stage, methods in SENTENCES.items():
+        for method in methods:
+            text, references = methods_paragraph(record({stage: method}))
+            assert not set(text) & set("[]{}"), text
+            cited.update(references)
+    assert cited == {citation.full for citation in CITATIONS.values()}
+
+
+def test_a_method_without_a_sentence_is_still_named():
+    assert methods_paragraph(record({"noise_removal": "median"}))[0].endswith("The noise removal was: median.")
