@@ -163,10 +163,10 @@ def _finish(folder: Path) -> None:
     """Carry out the plan in a folder's staging area, if there is one, from wherever it was stopped. Then clear it."""
     staging = folder / _STAGING
     if (staging / _PLAN).exists():
-        plan = json.loads((staging / _PLAN).read_text(encoding="utf-8"))
+        leaving, arriving = _read_plan(staging)
         old, new = staging / "old", staging / "new"
-        moves = [(folder / name, old / name) for name in plan["leaving"] if not os.path.lexists(old / name)]
-        moves += [(new / name, folder / name) for name in plan["arriving"]]
+        moves = [(folder / name, old / name) for name in leaving if not os.path.lexists(old / name)]
+        moves += [(new / name, folder / name) for name in arriving]
         done = []
         try:
             old.mkdir(exist_ok=True)
@@ -181,6 +181,16 @@ def _finish(folder: Path) -> None:
             raise
         (staging / _PLAN).unlink()
     _remove(staging)
+
+
+def _read_plan(staging: Path) -> tuple[list[str], list[str]]:
+    """The folder may have come from anywhere, so a plan that reaches outside it is not followed."""
+    with suppress(ValueError, KeyError, TypeError):
+        plan = json.loads((staging / _PLAN).read_bytes())
+        names = plan["leaving"] + plan["arriving"]
+        if not staging.is_symlink() and all(name not in ("", "..") and Path(name).name == name for name in names):
+            return plan["leaving"], plan["arriving"]
+    raise OutputError(f"{staging}, left by an interrupted run, is damaged. Delete it and run again.")
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""NRRD, after its definition at teem.sourceforge.net/nrrd/format.html.
+"""NRRD, with attached or detached data.
 
 SimpleITK is not used: it allocates whatever a header claims, and ignores `space units`.
 """
@@ -38,6 +38,8 @@ _ENCODINGS = {
     "raw": "raw", "gzip": "deflate", "gz": "deflate", "bzip2": "bzip2", "bz2": "bzip2",
     "txt": "text", "text": "text", "ascii": "text",
 }  # fmt: skip
+_MOST_AXES = 16
+_SPATIAL_KINDS = ("domain", "space", "???", "none")
 _LPS = (-1, -1, 1)
 _SIGNS_TO_RAS = {
     "right-anterior-superior": (1, 1, 1), "ras": (1, 1, 1),
@@ -69,7 +71,7 @@ def read_nrrd_pairs(path: Path) -> dict[str, str]:
 
 def nrrd_header_bytes(grid: Grid, dtype: np.dtype, pairs: Mapping[str, str]) -> bytes:
     """Return all that comes before the gzipped little-endian voxels in a .nrrd file."""
-    index2lps = viewer_matrix(grid)[:3].T * _LPS + 0.0
+    index2lps = viewer_matrix(grid)[:3].T * _LPS + 0.0  # adding 0 turns -0.0 into 0.0
     *directions, origin = ("(" + ",".join(map(repr, column)) + ")" for column in index2lps.tolist())
     lines = [
         "NRRD0004",
@@ -112,30 +114,16 @@ def _read_header(path: Path) -> _Header:
 def _read_image(path: Path, header: _Header) -> stored.StoredImage:
     fields = header.fields
     sizes = [int(size) for size in fields["sizes"].split()]
-    if len(sizes) != int(fields["dimension"]) or len(sizes) > 16:
-        raise ValueError("sizes do not match dimension")
-    kinds = fields.get("kinds", "domain " * len(sizes)).lower().split()
+    if len(sizes) != int(fields["dimension"]) or len(sizes) > _MOST_AXES or min(sizes) < 1:
+        raise ValueError("its sizes are not positive, or do not match its dimension")
     vectors = _vectors(fields["spacedirections"]) if "spacedirections" in fields else None
-    if len(kinds) != len(sizes) or (vectors is not None and len(vectors) != len(sizes)):
-        raise ValueError("kinds or space directions do not match dimension")
-    in_space = (
-        [kind in ("domain", "space", "???", "none") for kind in kinds] if vectors is None else list(map(bool, vectors))
-    )
-    axes = [axis for axis in range(len(sizes)) if in_space[axis]][:3]
-    extra = [axis for axis in range(len(sizes)) if axis not in axes]
-    for axis in extra:
-        if sizes[axis] > 1 and re.search("color|complex", kinds[axis]):
-            raise stored.not_scalar(path, "complex" if kinds[axis] == "complex" else "RGB")
-    is_segmentation = any(re.match(r"Segment\d+_", key) for key in header.pairs)
-    spatial_sizes = [sizes[axis] for axis in axes] + [1] * (3 - len(axes))
+    axes, extra = _axes(path, fields, sizes, vectors)
     layers = math.prod(sizes[axis] for axis in extra)
+    is_segmentation = any(re.match(r"Segment\d+_", key) for key in header.pairs)
+    in_space = [sizes[axis] for axis in axes]
     shape = stored.checked_shape(
-        path,
-        [*spatial_sizes, *([] if is_segmentation else [sizes[axis] for axis in extra])],
-        allow_slice=is_segmentation,
+        path, in_space if is_segmentation or layers == 1 else [*in_space, layers], allow_slice=is_segmentation
     )
-    if len(axes) < 3 or min(sizes) < 1:
-        raise ValueError("it has no three axes in space")
     if layers > limits.MAX_SEGMENTATION_LAYERS or math.prod(sizes) > limits.MAX_VOXELS:
         raise InputError(
             f"{path} claims {layers:,} layers of {math.prod(shape):,} voxels, more than the limit. "
@@ -145,6 +133,24 @@ def _read_image(path: Path, header: _Header) -> stored.StoredImage:
     voxels = _voxels(path, header, sizes).transpose(axes + extra)
     voxels = voxels.reshape((*shape, layers) if is_segmentation else shape, order="A")
     return stored.StoredImage(voxels, grid, warnings, header.pairs if is_segmentation else {})
+
+
+def _axes(
+    path: Path, fields: dict[str, str], sizes: list[int], vectors: list[list[float]] | None
+) -> tuple[list[int], list[int]]:
+    """Return the three axes that lie in space, and the others."""
+    kinds = fields.get("kinds", "domain " * len(sizes)).lower().split()
+    in_space = [kind in _SPATIAL_KINDS for kind in kinds] if vectors is None else [bool(vector) for vector in vectors]
+    if not len(kinds) == len(in_space) == len(sizes):
+        raise ValueError("its kinds or space directions do not match its dimension")
+    axes = [axis for axis in range(len(sizes)) if in_space[axis]][:3]
+    extra = [axis for axis in range(len(sizes)) if axis not in axes]
+    for axis in extra:
+        if sizes[axis] > 1 and re.search("color|complex", kinds[axis]):
+            raise stored.not_scalar(path, "complex" if kinds[axis] == "complex" else "RGB")
+    if len(axes) < 3:
+        raise InputError(f"{path} is a single 2D slice. Give the whole 3D volume.")
+    return axes, extra
 
 
 def _vectors(text: str) -> list[list[float]]:

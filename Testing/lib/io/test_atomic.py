@@ -199,6 +199,15 @@ def test_a_kill_at_any_step_never_mixes_results_and_the_next_run_restores_a_whol
         assert contents(state) in (OLD | USERS, NEW | USERS)
 
 
+@pytest.mark.parametrize("plan", [b'{"leaving": ["../notes.txt"], "arriving": []}', b'{"leaving": ['])
+def test_a_damaged_plan_is_not_followed(tmp_path, plan):
+    files = USERS | {"out/.multiatlasseg-staging/plan.json": plan}
+    fill(tmp_path, files)
+    with pytest.raises(OutputError, match="is damaged"):
+        publish(tmp_path / "out", NEW)
+    assert contents(tmp_path) == files
+
+
 def test_runs_that_share_a_folder_leave_one_whole_result(tmp_path):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda files: publish(tmp_path / "out", files), [OLD, NEW] * 6))

@@ -196,6 +196,14 @@ def test_a_named_unit_is_converted_to_millimetres(tmp_path, nifti_unit, nrrd_uni
     assert_reads_as(tmp_path / "a.nrrd")
 
 
+def test_a_metaimages_named_unit_is_converted_though_simpleitk_ignores_it(tmp_path):
+    in_centimetres = np.diag([0.1, 0.1, 0.1, 1]) @ AFFINE
+    path = save(tmp_path / "a.mhd", VOXELS, in_centimetres)
+    path.write_text(path.read_text().replace("DimSize", "DistanceUnits = cm\nDimSize"))
+    assert_reads_as(path)
+    np.testing.assert_allclose(itk_affine(path), in_centimetres)
+
+
 @pytest.mark.parametrize("suffix", [".nii", ".nrrd", ".mha", ".mgz"])
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
 def test_a_head_in_an_unnamed_wrong_unit_is_refused(tmp_path, suffix, factor):
