@@ -1,0 +1,83 @@
+"""The scan in the template's space, reached rigidly, so that volumes there are the scan's own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from MultiAtlasSegLib.core.grid import Grid, make_box
+from MultiAtlasSegLib.core.images import LabelMap, Scan
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.core.transforms import Transform
+from MultiAtlasSegLib.io.transforms import write_transform
+from MultiAtlasSegLib.io.writers import write_volume
+from MultiAtlasSegLib.pipeline.job import Job, RunLog, Subject
+from MultiAtlasSegLib.pipeline.stages.working_grid import library_spacing_mm
+from MultiAtlasSegLib.preprocessing.appearance import SHELL_MM
+from MultiAtlasSegLib.preprocessing.stripping import masked
+from MultiAtlasSegLib.preprocessing.template import Template
+from MultiAtlasSegLib.registration.rigid import nearest_rigid, register_rigid
+from MultiAtlasSegLib.registration.warping import resample_scan, warp_labels
+
+_FOLDER = "common_space"
+
+
+def to_common_space(
+    subject: Subject, mask: LabelMap, template: Template, affine: np.ndarray, job: Job, progress: Progress
+) -> Subject:
+    """Register a stripped subject rigidly, from the affine `template_to_scan`. Move it there if the settings say so.
+
+    It stays in the scan's world: only its grid is the template's, so results find their way back by position.
+    """
+    backend, options = job.backend, job.settings.preparation
+    template_to_scan = register_rigid(
+        template.image,
+        subject.scan,
+        start=nearest_rigid(affine, template.grid.centre),
+        region=template.depth_mm > -SHELL_MM * template.size,
+        backend=backend,
+        progress=progress,
+    ).affine
+    job.log.methods["common_space"] = "rigid"
+    job.log.details["common_space"] = {"template_to_scan_ras": template_to_scan.tolist()}
+    common = template.grid.with_spacing(library_spacing_mm(job.library))
+    grid = _covering(Grid(common.shape, template_to_scan @ common.index2world), mask)
+    brain = warp_labels(mask, grid, backend=backend)
+
+    def moved(scan: Scan) -> Scan:
+        return masked(resample_scan(scan, grid, backend=backend), brain.voxels != 0)
+
+    if options.save_common_space:
+        placed = Grid(grid.shape, np.linalg.inv(template_to_scan) @ grid.index2world)
+        corrected = job.log.images.get("corrected")
+        shown = moved(corrected if isinstance(corrected, Scan) else subject.scan)
+        job.log.files[f"{_FOLDER}/scan.nii.gz"] = partial(write_volume, Scan(shown.voxels, placed))
+        job.log.files[f"{_FOLDER}/template.nii.gz"] = partial(write_volume, template.image)
+    rotation = template_to_scan[:3, :3].T
+    if not options.common_space:
+        return replace(subject, rotation=rotation)
+    return Subject(
+        moved(subject.scan),
+        second_channel=subject.second_channel and moved(subject.second_channel),
+        mask=brain,
+        initial_labels=subject.initial_labels and warp_labels(subject.initial_labels, grid, backend=backend),
+        rotation=rotation,
+    )
+
+
+def log_common_transform(log: RunLog, input_grid: Grid) -> None:
+    """Add the rigid transform to a common space that is being saved. It depends on how ITK places the input."""
+    if f"{_FOLDER}/scan.nii.gz" in log.files:
+        transform = Transform(np.array(log.details["common_space"]["template_to_scan_ras"]))
+        log.files[f"{_FOLDER}/transform.tfm"] = partial(write_transform, transform, moving=input_grid)
+
+
+def _covering(grid: Grid, mask: LabelMap) -> Grid:
+    """Return the grid, grown where a brain larger than the template's reaches beyond it."""
+    indices = grid.to_index(mask.grid.to_world(2 * np.argwhere(mask.voxels[::2, ::2, ::2])))
+    margin = 2 * mask.grid.spacing_mm.max() / grid.spacing_mm
+    start = np.floor(indices.min(axis=0, initial=np.inf) - margin).clip(None, 0)
+    stop = np.maximum(np.ceil(indices.max(axis=0, initial=-np.inf) + margin) + 1, grid.shape)
+    return grid.cropped(make_box(start, stop))

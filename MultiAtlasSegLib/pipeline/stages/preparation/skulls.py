@@ -1,0 +1,70 @@
+"""Deciding which side to strip, and with which template."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.pipeline.job import Job
+from MultiAtlasSegLib.pipeline.stages.preparation.atlas_skulls import (
+    labels_cover_brain,
+    stripped_by_labels,
+    stripped_by_template,
+)
+from MultiAtlasSegLib.pipeline.stages.preparation.outlines import LibraryOutlines
+from MultiAtlasSegLib.pipeline.stages.preparation.templates import brain_template, library_template, named_template
+from MultiAtlasSegLib.preprocessing.outline import Outline
+from MultiAtlasSegLib.preprocessing.template import Template
+
+
+@dataclass(frozen=True)
+class Sides:
+    """Whether the scan, and whether the atlases that are heads, are to be stripped."""
+
+    scan: bool
+    atlases: bool
+
+
+def sides_to_strip(scan: Outline, library: LibraryOutlines, mode: str, *, masked: bool) -> Sides:
+    """Apply the setting `preparation.skull_stripping`. A `masked` scan is never stripped further."""
+    typical = library.typical
+    if mode == "never":
+        return Sides(False, False)
+    if masked or (scan.is_stripped and mode != "always"):
+        return Sides(False, typical.has_skull_beside(scan) or (typical.is_stripped and scan.is_stripped))
+    if mode == "auto" or typical.is_stripped:
+        one_side = mode == "always" or scan.has_skull_beside(typical)
+        return Sides(one_side, one_side)
+    both = mode == "always" or (scan.is_head and typical.is_head)
+    return Sides(both, both)
+
+
+def find_template(job: Job, library: LibraryOutlines, progress: Progress) -> Template | None:
+    """Return the named template or the library's; None where the library does not show what a brain is."""
+    if name := job.settings.preparation.template:
+        template, hashes = named_template(name, job.backend, progress)
+        job.log.details["template"] = {"source": "named", "sha256": hashes}
+        return template
+    if library.typical.is_stripped and library.stripped:
+        atlas_ids = library.stripped
+    elif library.heads and library.typical.is_head and labels_cover_brain(job, library):
+        atlas_ids, job = library.heads, stripped_by_labels(job, library.heads, progress.part(0, 0.3))
+    else:
+        return None
+    job.log.details["template"] = {"source": "library"}
+    return library_template(job, atlas_ids, progress.part(0.3, 1))
+
+
+def strip_atlases(job: Job, library: LibraryOutlines, scan: Scan, progress: Progress) -> Job:
+    """Return the job with no skull in its atlases. The stripped `scan` is the template where there is no other."""
+    if not library.heads:
+        return job
+    progress.note(f"Stripping the skulls of {len(library.heads)} of the {len(job.library)} atlases, to match the scan.")
+    done = job.log.methods.get("skull_stripping")
+    job.log.methods["skull_stripping"] = {None: "atlases", "scan": "both", "mask": "mask-and-atlases"}[done]
+    job.log.details["stripped_atlases"] = library.heads
+    if labels_cover_brain(job, library):
+        return stripped_by_labels(job, library.heads, progress)
+    template = find_template(job, library, progress.part(0, 0.2)) or brain_template(scan, job.backend)
+    return stripped_by_template(job, library.heads, template, progress.part(0.2, 1))

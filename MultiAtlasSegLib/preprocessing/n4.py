@@ -1,0 +1,42 @@
+"""The bias field by N4 (Tustison et al. 2010), with the parameters of Wang et al."""
+
+from __future__ import annotations
+
+import numpy as np
+import SimpleITK as sitk
+
+from MultiAtlasSegLib.core.grid import Grid, bounding_box
+from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.registration.warping import resample_scan
+
+_ITERATIONS, _CONVERGED = (50, 40, 30), 1e-4
+_SAMPLES = 22_000  # what a shrink factor of 4 leaves of an adult's brain at 1 mm
+_DARKEST = 0.05  # of the median: the logarithms of darker voxels would stretch N4's histogram
+_FEWEST_SAMPLES = 100
+
+
+def n4_bias(scan: Scan, region: np.ndarray, *, backend: Backend, progress: Progress) -> Scan:
+    """Return the factor by which a scan is too bright, judged from `region`, where its geometric mean is 1."""
+    flat = scan.with_voxels(np.ones(scan.grid.shape, np.float32))
+    box = bounding_box(region)
+    if box is None:
+        return flat
+    step_mm = (np.count_nonzero(region) * scan.grid.voxel_volume_mm3 / _SAMPLES) ** (1 / 3)
+    strides = np.maximum(1, np.round(step_mm / scan.grid.spacing_mm)).astype(int)
+    sparse = tuple(slice(None, None, stride) for stride in strides)
+    voxels, used = np.ascontiguousarray(scan.voxels[box][sparse]), region[box][sparse]
+    used = used & (voxels > max(_DARKEST * float(np.median(scan.voxels[region])), 0))
+    if min(voxels.shape) < 2 or np.count_nonzero(used) < _FEWEST_SAMPLES or np.ptp(voxels[used]) == 0:
+        return flat
+
+    image = sitk.GetImageFromArray(voxels)
+    n4 = sitk.N4BiasFieldCorrectionImageFilter()
+    n4.SetMaximumNumberOfIterations(_ITERATIONS)
+    n4.SetConvergenceThreshold(_CONVERGED)
+    n4.Execute(image, sitk.GetImageFromArray(used.astype(np.uint8)))
+    progress.update(1)
+    log_bias = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(image))
+    grid = Grid(voxels.shape, scan.grid.cropped(box).index2world @ np.diag([*strides, 1]))
+    return resample_scan(Scan(np.exp(log_bias - log_bias[used].mean()), grid), scan.grid, backend=backend)
