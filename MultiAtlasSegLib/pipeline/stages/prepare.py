@@ -124,7 +124,7 @@ def _within(subject: Subject, mask: LabelMap) -> Subject:
 def _strip_scan(subject: Subject, template: Template, job: Job, progress: Progress) -> tuple[Subject, np.ndarray]:
     progress.note("Stripping the scan's skull.")
     stripping = strip_head(_channels(subject), template, job, progress)
-    job.log.methods["skull_stripping"] = "scan"
+    job.log.methods["skull_stripping"] = "tissue-classes"
     job.log.details["skull_stripping"] = {"likeness": round(stripping.likeness, 4)}
     job.log.findings += stripping_findings(stripping)
     if stripping.depth is not None:

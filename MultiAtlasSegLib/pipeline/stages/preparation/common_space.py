@@ -40,7 +40,6 @@ def to_common_space(
         backend=backend,
         progress=progress,
     ).affine
-    job.log.methods["common_space"] = "rigid"
     job.log.details["common_space"] = {"template_to_scan_ras": template_to_scan.tolist()}
     common = template.grid.with_spacing(library_spacing_mm(job.library))
     grid = _covering(Grid(common.shape, template_to_scan @ common.index2world), mask)
@@ -58,6 +57,7 @@ def to_common_space(
     rotation = template_to_scan[:3, :3].T
     if not options.common_space:
         return replace(subject, rotation=rotation)
+    job.log.methods["common_space"] = "rigid"
     return Subject(
         moved(subject.scan),
         second_channel=subject.second_channel and moved(subject.second_channel),

@@ -61,10 +61,10 @@ def strip_atlases(job: Job, library: LibraryOutlines, scan: Scan, progress: Prog
     if not library.heads:
         return job
     progress.note(f"Stripping the skulls of {len(library.heads)} of the {len(job.library)} atlases, to match the scan.")
-    done = job.log.methods.get("skull_stripping")
-    job.log.methods["skull_stripping"] = {None: "atlases", "scan": "both", "mask": "mask-and-atlases"}[done]
     job.log.details["stripped_atlases"] = library.heads
     if labels_cover_brain(job, library):
+        job.log.methods["atlas_stripping"] = "labels"
         return stripped_by_labels(job, library.heads, progress)
+    job.log.methods["atlas_stripping"] = "tissue-classes"
     template = find_template(job, library, progress.part(0, 0.2)) or brain_template(scan, job.backend)
     return stripped_by_template(job, library.heads, template, progress.part(0.2, 1))
