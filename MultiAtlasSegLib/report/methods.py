@@ -11,17 +11,19 @@ from MultiAtlasSegLib.report.page import Html, counted, findings_list, section, 
 
 # By stage, in the pipeline's order, then by the method in run.json. `[a b]` cites; `{name}` lists a section's settings.
 SENTENCES = {
-    "bias_correction": {"n4": "The bias field was corrected with N4 [n4]."},
-    "common_space": {"rigid": "The scan was aligned rigidly with a template, and labelled in that space [autoseg]."},
     "skull_stripping": {
         "mask": "The scan was limited to a given brain mask.",
-        "scan": "The skull was removed from the scan.",
-        "atlases": "The skull was removed from the atlases.",
-        "both": "The skull was removed from the scan and the atlases.",
+        "tissue-classes": "The scan's skull was removed by template-guided tissue classification [autoseg].",
     },
+    "atlas_stripping": {
+        "labels": "The atlases were limited to the brain that their labels outline.",
+        "tissue-classes": "The atlases' skulls were removed by template-guided tissue classification [autoseg].",
+    },
+    "bias_correction": {"n4": "The bias field was corrected with N4 [n4]."},
     "tissues": {
         "em": "Tissues were classified by atlas-moderated expectation-maximisation [leemput autoseg]{tissues}.",
     },
+    "common_space": {"rigid": "The scan was aligned rigidly with a template, and labelled in that space."},
     "contrast": {"synthesis": "Atlas intensities were mapped to the scan's contrast before registration."},
     "atlas_correction": {"average": "Each atlas's labels were corrected from those of the other atlases [khan]."},
     "registration": {
@@ -52,7 +54,10 @@ SENTENCES = {
         "best-template": "Each structure was taken from the best of {atlases}, by local normalised mutual information "
         "[wu]{best_template}.",
     },
-    "correction": {"learned": "Boundaries were then corrected by a classifier trained on the atlases [corrector]."},
+    "correction": {
+        "learned": "Labels at boundaries were then corrected by a small neural network, trained on the errors of the "
+        "same method when atlases were labelled from the others [corrector].",
+    },
 }
 
 

@@ -1,4 +1,4 @@
-"""The report of a leave-one-out validation: how well each recipe labels each atlas from the others."""
+"""The report of a validation: how well each recipe labels each atlas from the others."""
 
 from __future__ import annotations
 
@@ -77,6 +77,7 @@ def validation_report(
     library: str,
     records: Mapping[str, Mapping[str, Any]] | None = None,
     findings: Sequence[str] = (),
+    folds: int | None = None,
 ) -> str:
     """Return one self-contained page. `records` holds one run.json for each recipe, for its methods paragraph."""
     atlases, dice = _mean_dice(trials)
@@ -91,9 +92,10 @@ def validation_report(
     ]
     found += [("warn", text) for text in findings]
     overall = [Strip(recipe, values, atlases, _is_low(values)) for recipe, values in dice.items()]
+    others = "the others" if folds is None or folds >= len(atlases) else f"the other {folds - 1} of {folds} folds"
     return page(
         f"Validation of {library}",
-        f"Each of {counted(len(atlases), 'atlas', 'atlases')} was labelled from the others, then scored.",
+        f"Each of {counted(len(atlases), 'atlas', 'atlases')} was labelled from {others}, then scored.",
         section("findings", "Findings", findings_list(found) if found else tag("p", "No atlas stands out.")),
         section(
             "recipes",
@@ -186,7 +188,7 @@ def _comparisons(comparisons: Sequence[Comparison]) -> Html | None:
         sortable_table(headings, rows),
         remark(
             "Two-sided, paired by atlas. The last column is Wilcoxon's p after Holm's correction for the pairs of "
-            "recipes. Leave-one-out runs share their atlases, so these p-values are somewhat optimistic."
+            "recipes. The runs share their atlases, so these p-values are somewhat optimistic."
         ),
     )
 

@@ -16,7 +16,7 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import check_output_folder
 from MultiAtlasSegLib.io.files import writing
-from MultiAtlasSegLib.io.formats import StrPath
+from MultiAtlasSegLib.io.formats import StrPath, is_image_file
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.io.locks import file_lock
 from MultiAtlasSegLib.kernels.backend import Backend
@@ -131,7 +131,7 @@ def _plan(
         key: os.path.abspath(str(value)) for key, value in settings.values().items() if key in _FILE_SETTINGS and value
     }
     colours = [label.rgb for label in library.table]
-    values = settings.values() | {key: content_hash(path) for key, path in files.items()}
+    values = settings.values() | {key: _image_hashes(Path(path)) for key, path in files.items()}
     key = key_hash([__version__, settings.recipe_name, values, library.content_hash, colours, ids, series, kernels])
     return Plan(
         output=output,
@@ -145,6 +145,13 @@ def _plan(
         threads=threads,
         key=key,
     )
+
+
+def _image_hashes(path: Path) -> dict[str, str]:
+    """Hash an image, or each image of a folder by its name."""
+    if not path.is_dir():
+        return {"": content_hash(path)}
+    return {file.name: content_hash(file) for file in sorted(path.iterdir()) if is_image_file(file)}
 
 
 def _check_output(output: Path, scans: Sequence[StudyScan], others: Sequence[Path]) -> None:

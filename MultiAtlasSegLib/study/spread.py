@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from MultiAtlasSegLib.core.errors import SettingsError
-from MultiAtlasSegLib.core.progress import Event, Progress
+from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.kernels.backend import usable_cores
 from MultiAtlasSegLib.study.cluster_file import read_cluster_file
 from MultiAtlasSegLib.study.jobs import Failure, Job, Outcome, State, attempt
@@ -66,21 +66,8 @@ def run_jobs(
 
         yield from run_in_processes(work, jobs, setup, spread.workers, progress)
     else:
+        from MultiAtlasSegLib.pipeline.held_out import InnerProgress
+
         state = setup()
         for done, job in enumerate(progress.each(jobs)):
-            yield job, attempt(work, state, job, _JobProgress(progress.part(done / len(jobs), (done + 1) / len(jobs))))
-
-
-class _JobProgress(Progress):
-    """Moves a part of the whole and is cancelled with it, but keeps a job's messages to itself."""
-
-    def __init__(self, part: Progress) -> None:
-        super().__init__(self._move)
-        self._part = part
-
-    def _move(self, event: Event) -> None:
-        self._part.update(event.fraction)
-
-    @property
-    def cancelled(self) -> bool:
-        return self._part.cancelled or super().cancelled
+            yield job, attempt(work, state, job, InnerProgress(progress.part(done / len(jobs), (done + 1) / len(jobs))))

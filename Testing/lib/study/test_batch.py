@@ -96,6 +96,16 @@ def test_whatever_can_change_a_result_redoes_it(redone, library, change, monkeyp
     assert redone(**options.get(change, {})) == []
 
 
+def test_a_template_changed_under_its_name_redoes_the_scan(redone, tmp_path):
+    (tmp_path / "template").mkdir()
+    shutil.copy(tmp_path / "scans/a.nii.gz", tmp_path / "template/brain.nii.gz")
+    (tmp_path / "scans/b.nii.gz").replace(tmp_path / "other.nii.gz")
+    settings = WITHOUT_REPORTS.with_values({"preparation.template": str(tmp_path / "template")})
+    assert (redone(settings=settings), redone(settings=settings)) == (["a"], [])
+    (tmp_path / "other.nii.gz").replace(tmp_path / "template/brain.nii.gz")
+    assert redone(settings=settings) == ["a"]
+
+
 def test_a_lost_output_or_a_damaged_receipt_redoes_the_scan(redone, tmp_path):
     (tmp_path / "out/a/confidence.nii.gz").unlink()
     (tmp_path / "out" / RECEIPTS / "b.json").write_text('{"key": ')
