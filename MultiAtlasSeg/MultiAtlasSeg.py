@@ -1,4 +1,4 @@
-"""MultiAtlasSeg for 3D Slicer. Slicer reads this file at every start, so all heavy imports wait until they are needed."""
+"""MultiAtlasSeg for 3D Slicer. Slicer reads this file at every start, so heavy imports wait until they are needed."""
 
 from __future__ import annotations
 

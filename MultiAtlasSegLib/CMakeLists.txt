@@ -28,6 +28,8 @@ set(MODULE_PYTHON_SCRIPTS
   cli/segment.py
   cli/spreading.py
   cli/terminal.py
+  cli/train.py
+  cli/validate.py
   cli/worker.py
   core/__init__.py
   core/atlas.py
@@ -36,6 +38,7 @@ set(MODULE_PYTHON_SCRIPTS
   core/images.py
   core/itk.py
   core/labels.py
+  core/memory.py
   core/options.py
   core/progress.py
   core/transforms.py
@@ -45,6 +48,7 @@ set(MODULE_PYTHON_SCRIPTS
   evaluation/statistics.py
   evaluation/surfaces.py
   fusion/__init__.py
+  fusion/close_calls.py
   fusion/generative.py
   fusion/generative_intensities.py
   fusion/generative_priors.py
@@ -57,6 +61,7 @@ set(MODULE_PYTHON_SCRIPTS
   io/atomic.py
   io/dicom.py
   io/dicom_files.py
+  io/dicom_pixels.py
   io/dicom_slices.py
   io/dicom_stacks.py
   io/files.py
@@ -92,6 +97,7 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/compiled/demons.py
   kernels/compiled/fields.py
   kernels/compiled/filters.py
+  kernels/compiled/flows.py
   kernels/compiled/generative.py
   kernels/compiled/jit.py
   kernels/compiled/joint.py
@@ -105,6 +111,7 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/reference/demons.py
   kernels/reference/fields.py
   kernels/reference/filters.py
+  kernels/reference/flows.py
   kernels/reference/generative.py
   kernels/reference/joint.py
   kernels/reference/midway.py
@@ -113,13 +120,17 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/smoothing.py
   kernels/windows.py
   learning/__init__.py
+  learning/atlas_correction.py
   learning/boundary.py
+  learning/confidence_maps.py
   learning/corrector.py
+  learning/expected_dice.py
   learning/network.py
   pipeline/__init__.py
   pipeline/checks/__init__.py
   pipeline/checks/alignment.py
   pipeline/checks/evidence.py
+  pipeline/checks/expectation.py
   pipeline/checks/registrations.py
   pipeline/checks/structures.py
   pipeline/compare.py
@@ -147,11 +158,21 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/stages/correct.py
   pipeline/stages/fusion/__init__.py
   pipeline/stages/fusion/best_template.py
+  pipeline/stages/fusion/generative.py
   pipeline/stages/fusion/joint.py
   pipeline/stages/fusion/majority.py
   pipeline/stages/fusion/staple.py
   pipeline/stages/fusion/weighted.py
   pipeline/stages/graph.py
+  pipeline/stages/memory.py
+  pipeline/stages/preparation/__init__.py
+  pipeline/stages/preparation/atlas_skulls.py
+  pipeline/stages/preparation/common_space.py
+  pipeline/stages/preparation/heads.py
+  pipeline/stages/preparation/outlines.py
+  pipeline/stages/preparation/skulls.py
+  pipeline/stages/preparation/templates.py
+  pipeline/stages/preparation/tissue_volumes.py
   pipeline/stages/prepare.py
   pipeline/stages/register.py
   pipeline/stages/registration/__init__.py
@@ -163,14 +184,17 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/stages/saved_atlases.py
   pipeline/stages/select.py
   pipeline/stages/working_grid.py
+  pipeline/training.py
   preprocessing/__init__.py
   preprocessing/appearance.py
   preprocessing/atlas_tissues.py
   preprocessing/brain_fit.py
   preprocessing/brain_search.py
+  preprocessing/classification.py
   preprocessing/contrast.py
   preprocessing/foreground.py
   preprocessing/morphology.py
+  preprocessing/n4.py
   preprocessing/outline.py
   preprocessing/stripping.py
   preprocessing/synthesis.py
@@ -179,8 +203,12 @@ set(MODULE_PYTHON_SCRIPTS
   registration/__init__.py
   registration/affine.py
   registration/demons.py
+  registration/descent.py
   registration/fields.py
   registration/histograms.py
+  registration/lddmm.py
+  registration/lddmm_boxes.py
+  registration/lddmm_energy.py
   registration/local_affine.py
   registration/local_correlation.py
   registration/pyramid.py
@@ -200,6 +228,7 @@ set(MODULE_PYTHON_SCRIPTS
   report/validation.py
   selection/__init__.py
   selection/best_template.py
+  selection/compact_structures.py
   selection/edges.py
   selection/graph.py
   selection/mirroring.py
@@ -218,6 +247,8 @@ set(MODULE_PYTHON_SCRIPTS
   study/scan_names.py
   study/spread.py
   study/summary.py
+  study/validation.py
+  study/validation_worker.py
   version.py
   )
 
@@ -226,8 +257,11 @@ set(MODULE_PYTHON_RESOURCES
   atlases/catalog_files/miccai2012.tsv
   pipeline/recipes/autoseg.toml
   pipeline/recipes/best-template.toml
+  pipeline/recipes/best.toml
+  pipeline/recipes/confidence-lddmm.toml
   pipeline/recipes/default.toml
   pipeline/recipes/fast.toml
+  pipeline/recipes/generative.toml
   pipeline/recipes/local-affine-demons.toml
   py.typed
   report/page.css

@@ -46,7 +46,7 @@ def run_arguments(
 ) -> list[str]:
     """Return the flags that say how to label. Each is joined to its value, which may then start with a dash."""
     settings.save(job.scratch / "settings.toml")
-    arguments = [f"--settings={job.scratch / 'settings.toml'}"]
+    arguments = [f"--recipe={settings.recipe_name}", f"--settings={job.scratch / 'settings.toml'}"]
     for flag, values in (("structures", structures), ("only", only), ("exclude", exclude), ("threads", threads or ())):
         arguments += [f"--{flag}={value}" for value in ([values] if isinstance(values, str | int) else values)]
     return arguments

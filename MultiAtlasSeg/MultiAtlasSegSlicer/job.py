@@ -75,7 +75,7 @@ class Job:
         return self.scratch / name
 
     def start(self, arguments: Sequence[str | Path], collect: Callable[[], Any] = lambda: None) -> Job:
-        """Run a command of the command line, or a chore. `collect` makes the job's value from the files that it left."""
+        """Run a command of the command line, or a chore. `collect` makes the job's value from its files."""
         python = shutil.which("PythonSlicer")
         if python is None:
             raise MultiAtlasSegError("PythonSlicer is not on the PATH. Start Slicer by its own launcher.")

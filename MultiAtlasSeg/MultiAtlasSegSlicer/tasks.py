@@ -108,9 +108,9 @@ def open_result(
     grid = files.labels[0].grid
     scan = None
     if scan_path and scan_path.is_file() and content_hash(scan_path) == files.record["inputs"]["scan"]["sha256"]:
-        scan = add_volume(name, read_scan(scan_path, progress=Progress()))
+        scan = add_volume(name, read_scan(scan_path, progress=Progress()).canonical())
     node = _new_segmentation(name)
-    ResultNodes(node).replace(files, Placement(grid, grid), scan)
+    ResultNodes(node).replace(files, Placement.right_handed(grid), scan)
     return node
 
 

@@ -1,4 +1,4 @@
-"""The module runs here on Slicer's own MRML and on real Qt widgets. `stand_ins` supplies the application around them."""
+"""The module runs here on Slicer's own MRML and on real Qt widgets. `stand_ins` supplies the application."""
 
 import os
 import sys
@@ -27,7 +27,7 @@ def pytest_pycollect_makemodule(module_path, parent):
 
 @pytest.fixture
 def app(tmp_path, monkeypatch):
-    """A fresh Slicer with an empty scene. Afterwards no slot or observer may have raised, and no temporary file may be left."""
+    """A fresh Slicer with an empty scene. No slot or observer may raise, and no temporary file may be left."""
     from slicer_module.stand_ins import application, python_qt
 
     monkeypatch.setenv("PATH", application.write_python_slicer(tmp_path / "slicer" / "bin"))

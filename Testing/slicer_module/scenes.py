@@ -1,5 +1,6 @@
 """Making nodes and reading them back with Slicer's own code, independently of the module's."""
 
+import nibabel
 import numpy as np
 import slicer
 import vtk
@@ -64,6 +65,13 @@ def exported(node, reference, ids=None):
     places = slicer.util.arrayFromVolume(labels).T.copy()
     slicer.mrmlScene.RemoveNode(labels)
     return np.array([0, *(ids or [segment.GetLabelValue() for segment in segments(node)])])[places]
+
+
+def like(voxels, node, index2world):
+    """Reorder voxels from a node's axes to these. Slicer reverses the slices of a left-handed volume as it loads it."""
+    node2other = np.linalg.inv(index2world) @ index2ras(node)
+    np.testing.assert_allclose(node2other, np.rint(node2other), atol=1e-3)
+    return nibabel.orientations.apply_orientation(voxels, nibabel.orientations.io_orientation(np.rint(node2other)))
 
 
 def painted(reference, masks, name="Painted"):

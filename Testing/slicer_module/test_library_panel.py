@@ -95,7 +95,9 @@ def test_a_downloaded_library_becomes_the_current_one(app, panel, data, monkeypa
 def test_a_folder_is_run_and_each_result_opens_on_its_own_scan(app, panel, phantom, tmp_path):
     ui, scans, results = panel.study.ui, tmp_path / "scans", tmp_path / "results"
     scans.mkdir()
-    shutil.copy(phantom.scan, scans / "good.nii.gz")
+    good = nibabel.load(phantom.scan).as_reoriented([[0, -1], [1, 1], [2, 1]])
+    assert np.linalg.det(good.affine) < 0
+    nibabel.save(good, scans / "good.nii.gz")
     (scans / "broken.nii.gz").write_bytes(b"not an image")
     quick.prepare(panel, None, quick.small_library(phantom, tmp_path / "library"))
     user.browse(ui.scansPath, scans)
@@ -113,10 +115,14 @@ def test_a_folder_is_run_and_each_result_opens_on_its_own_scan(app, panel, phant
     user.click(ui.openButton)
     result = ResultNodes(panel.segment.ui.outputSelector.currentNode())
     assert result.scan is panel.segment.ui.scanSelector.currentNode()
-    np.testing.assert_array_equal(slicer.util.arrayFromVolume(result.scan).T, nibabel.load(phantom.scan).dataobj)
-    expected = nibabel.load(results / "good" / "labels.nii.gz").dataobj
-    np.testing.assert_array_equal(scenes.exported(result.segmentation, result.scan), expected)
-    assert panel.result.ui.table.rowCount == 15 and result.confidence is not None
+    for voxels, node, path in (
+        (slicer.util.arrayFromVolume(result.scan).T, result.scan, scans / "good.nii.gz"),
+        (scenes.exported(result.segmentation, result.scan), result.scan, results / "good" / "labels.nii.gz"),
+        (slicer.util.arrayFromVolume(result.confidence).T, result.confidence, results / "good" / "confidence.nii.gz"),
+    ):
+        assert np.linalg.det(scenes.index2ras(node)) > 0
+        np.testing.assert_allclose(scenes.like(voxels, node, good.affine), nibabel.load(path).dataobj, atol=1e-5)
+    assert panel.result.ui.table.rowCount == 15
 
     shutil.copy(phantom.library / "images" / "02.nii.gz", scans / "good.nii.gz")
     user.click(ui.openButton)

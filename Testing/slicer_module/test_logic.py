@@ -10,7 +10,9 @@ from scipy.spatial.transform import Rotation
 from MultiAtlasSegLib import InputError, Settings, SettingsError, segment
 from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject
 from MultiAtlasSegLib.cli.main import main
+from MultiAtlasSegSlicer.nodes.geometry import resample, transform_between
 from MultiAtlasSegSlicer.nodes.tables import table_rows
+from MultiAtlasSegSlicer.nodes.volumes import node_labels
 from slicer_module import quick, scenes
 from support import libraries
 
@@ -23,7 +25,8 @@ def test_a_flipped_oblique_transformed_volume_gets_the_labels_of_its_file(logic,
     """The node is stored with other axes and tilted, and its parent transform brings it back to where the file lies."""
     image = nibabel.load(phantom.scan)
     expected = segment(phantom.scan, phantom.library, **quick.options())
-    stored = image.as_reoriented([[2, -1], [0, 1], [1, 1]])
+    axes = [[2, -1], [0, 1], [1, 1]]
+    stored = image.as_reoriented(axes)
     tilt = nibabel.affines.from_matvec(
         Rotation.from_euler("xyz", [70, -40, 160], degrees=True).as_matrix(), [9, -80, 4]
     )
@@ -31,16 +34,17 @@ def test_a_flipped_oblique_transformed_volume_gets_the_labels_of_its_file(logic,
     scan.SetAndObserveTransformNodeID(scenes.linear_transform(np.linalg.inv(tilt)).GetID())
 
     segmentation = logic.segment(scan, phantom.library, confidence=True, **quick.options())
+    own = slicer.util.arrayFromSegmentInternalBinaryLabelmap(segmentation, "Segment_17").T
+    np.testing.assert_array_equal(own, nibabel.orientations.apply_orientation(expected.labels.voxels, axes))
+    np.testing.assert_allclose(scenes.index2ras(logic.result(segmentation).confidence), tilt @ stored.affine, atol=1e-6)
+
     scenes.save_and_reload(tmp_path / "scene.mrb")
     result = logic.result(slicer.util.getNode("T1 labels"))
     scan, segmentation = result.scan, result.segmentation
-
-    def as_stored(volume):
-        return nibabel.orientations.apply_orientation(volume.voxels, [[2, -1], [0, 1], [1, 1]])
-
-    np.testing.assert_array_equal(scenes.exported(segmentation, scan), as_stored(expected.labels))
-    np.testing.assert_array_equal(slicer.util.arrayFromVolume(result.confidence).T, as_stored(expected.confidence))
-    np.testing.assert_allclose(scenes.index2ras(result.confidence), tilt @ stored.affine, atol=1e-4)
+    labels = scenes.like(scenes.exported(segmentation, scan), scan, tilt @ image.affine)
+    confidence = scenes.like(slicer.util.arrayFromVolume(result.confidence).T, result.confidence, tilt @ image.affine)
+    np.testing.assert_array_equal(labels, expected.labels.voxels)
+    np.testing.assert_allclose(confidence, expected.confidence.voxels, atol=1e-3)
     for node in (segmentation, result.confidence):
         assert node.GetTransformNodeID() == scan.GetTransformNodeID() is not None
     names = {segment.GetLabelValue(): segment.GetName() for segment in scenes.segments(segmentation)}
@@ -171,6 +175,22 @@ def test_a_head_with_a_mask_and_a_second_channel_gives_its_mask_and_tissues(logi
     assert len(table_rows(result.parts["Tissue volumes"])) > len(PHANTOM_TABLE)
 
 
+def test_a_saved_transform_puts_its_atlas_on_the_scan_in_slicer(app, phantom, tmp_path):
+    options = quick.options(registration__method="local-correlation", output__transforms=True)
+    result = segment(phantom.scan, phantom.library, **options)
+    result.write(tmp_path / "out")
+    transform, storage = (
+        slicer.mrmlScene.AddNewNodeByClass("vtkMRMLTransformNode"),
+        slicer.vtkMRMLTransformStorageNode(),
+    )
+    storage.SetFileName(str(tmp_path / "out" / "transforms" / "01.h5"))
+    assert storage.ReadData(transform)
+    atlas = scenes.load_volume(phantom.library / "labels" / "01.nii.gz", "Atlas", "vtkMRMLLabelMapVolumeNode")
+    unmoved = slicer.util.arrayFromVolume(atlas).T.copy()
+    moved = resample(node_labels(atlas), result.labels.grid, transform_between(None, transform)).voxels
+    assert scenes.mean_dice(unmoved, result.labels.voxels) < 0.8 < 0.93 < scenes.mean_dice(moved, result.labels.voxels)
+
+
 @pytest.mark.real
 def test_a_real_scan_gets_the_same_labels_through_nodes_as_from_the_command_line(logic, data, tmp_path):
     path, library = data / "miccai2012/test/images/1003.nii.gz", tmp_path / "library"
@@ -184,4 +204,5 @@ def test_a_real_scan_gets_the_same_labels_through_nodes_as_from_the_command_line
 
     scan = scenes.load_volume(path)
     segmentation = logic.segment(scan, library, settings=Settings(), threads=1)
-    np.testing.assert_array_equal(scenes.exported(segmentation, scan), expected)
+    found = scenes.like(scenes.exported(segmentation, scan), scan, nibabel.load(path).affine)
+    np.testing.assert_array_equal(found, expected)

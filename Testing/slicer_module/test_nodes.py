@@ -90,6 +90,14 @@ def test_a_deformed_volume_is_seen_where_slicer_shows_it(grid_kind, kind):
     np.testing.assert_allclose(placement.from_world(seen).voxels[inner], ramp[inner], atol=0.1)
 
 
+def test_a_cropped_output_comes_back_to_its_place_under_a_transform(grid_kind):
+    grid = centred_grid(grid_kind)
+    node = scenes.volume_node(np.zeros(grid.shape, np.float32), grid.index2world)
+    node.SetAndObserveTransformNodeID(scenes.linear_transform(rigid((20, 30, 40), (5, 6, 7))).GetID())
+    placement, box = volume_placement(node), np.s_[2:9, 3:7, 4:12]
+    assert placement.from_world(blocks(placement.world).cropped(box)).grid.matches(grid.cropped(box))
+
+
 def test_segments_have_the_ids_names_and_colours_of_the_table(grid_kind):
     labels = blocks(centred_grid(grid_kind))
     reference = scenes.volume_node(np.ones(labels.grid.shape, np.float32), labels.grid.index2world)

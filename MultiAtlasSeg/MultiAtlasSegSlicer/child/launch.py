@@ -20,14 +20,13 @@ def main(library_parent: str, kernels: str, scratch: str, command: str, *argumen
         os.environ[variable] = scratch
     tempfile.tempdir = None
 
-    from MultiAtlasSegLib.cli.main import build_parser
+    from MultiAtlasSegLib.cli.main import main as run_command
     from MultiAtlasSegLib.cli.worker import run_as_worker
     from MultiAtlasSegSlicer.child.chores import CHORES
 
     remove_scratch = functools.partial(shutil.rmtree, scratch, ignore_errors=True)  # Slicer may be gone
     if command not in CHORES:
-        args = build_parser().parse_args([command, *arguments])
-        return run_as_worker(lambda progress: args.run(args, progress), on_cancel=remove_scratch)
+        return run_command(["--worker", command, *arguments], on_cancel=remove_scratch)
     return run_as_worker(
         lambda progress: CHORES[command](progress, *map(Path, arguments)) or 0, on_cancel=remove_scratch
     )

@@ -17,6 +17,7 @@ from MultiAtlasSegLib.core.images import LabelMap, Volume
 AnyVolume = TypeVar("AnyVolume", bound=Volume)
 
 _LARGEST_SHEAR = 1e-4  # the cosine between two axes that still count as perpendicular
+_LARGEST_ROUNDING_MM = 0.01  # NIfTI stores a grid in single precision
 _SAMPLES_PER_AXIS = 9
 
 
@@ -107,15 +108,23 @@ class Placement:
         slicer.vtkMRMLTransformNode.DeepCopyTransform(own_to_world, transform_between(parent, None))
         return cls(own, _grid_around(own, own_to_world), parent.GetID(), own_to_world)
 
+    @classmethod
+    def right_handed(cls, world: Grid) -> Placement:
+        """Place a file's voxels on canonical axes. On a left-handed grid, Slicer turns surfaces inside out."""
+        return cls(world.canonical(), world, own_to_world=vtk.vtkTransform())
+
     def to_world(self, volume: AnyVolume) -> AnyVolume:
         if self.own_to_world is None:
             return replace(volume, grid=self.world)
         return resample(volume, self.world, self.own_to_world.GetInverse())
 
     def from_world(self, volume: AnyVolume) -> AnyVolume:
-        """Bring back a volume that the library wrote on the `world` grid."""
+        """Bring back a volume that the library wrote, to the own grid. A part of the `world` grid stays a part."""
         if self.own_to_world is None:
-            return replace(volume, grid=self.own)
+            if volume.grid.matches(self.world, tolerance_mm=_LARGEST_ROUNDING_MM):
+                return replace(volume, grid=self.own)
+            world2own = self.own.index2world @ self.world.world2index
+            return replace(volume, grid=Grid(volume.grid.shape, world2own @ volume.grid.index2world))
         return resample(volume, self.own, self.own_to_world)
 
     def adopt(self, node: slicer.vtkMRMLTransformableNode) -> None:

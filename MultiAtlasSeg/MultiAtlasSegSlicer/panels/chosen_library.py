@@ -32,7 +32,7 @@ class ChosenLibrary:
         """Look at a path, unless it is the one already known."""
         if path == self._path:
             return
-        self.close()
+        self._stop_reading()
         self._path, self.folder, self.ids, self.table, self.fault = path, None, (), None, None
         if not path.strip():
             self.fault = _NONE_CHOSEN
@@ -56,7 +56,7 @@ class ChosenLibrary:
         self._path = None
         self._changed()
 
-    def close(self) -> None:
+    def _stop_reading(self) -> None:
         reading, self.reading = self.reading, None
         if reading is not None:
             reading.cancel()

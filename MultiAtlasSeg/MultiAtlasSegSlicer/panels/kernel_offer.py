@@ -20,7 +20,7 @@ def offer_kernels(activity: Activity, then: Callable[[], None] = lambda: None) -
     """Ask, and install on a yes. `then` follows a no or a failure too, but not a cancel."""
     qt.QSettings().setValue(_OFFERED, "true")
     if not confirm(
-        "MultiAtlasSeg runs several times faster with the numba compiler. Download it now (about 80 MB)?\n\n"
+        "MultiAtlasSeg runs several times faster with the numba compiler. Download it now (about 200 MB on disk)?\n\n"
         f"It goes into {kernels_folder()}, and Slicer's own packages stay as they are. "
         "Everything also works without it, and you can install it later under Advanced."
     ):

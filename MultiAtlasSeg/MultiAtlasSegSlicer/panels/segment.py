@@ -9,6 +9,7 @@ from pathlib import Path
 import qt
 import slicer
 
+from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.labels import LabelTable, plain_name
 from MultiAtlasSegLib.pipeline.settings import recipe_descriptions
 from MultiAtlasSegSlicer import tasks
@@ -37,7 +38,7 @@ class SegmentSection(Section):
         self.on(ui.structureSearch, "textChanged(QString)", lambda _: self._filter_structures())
         self.on(ui.structureList, "itemChanged(QListWidgetItem*)", lambda _: self._store_structures())
         self.on_click(ui.allStructuresButton, lambda: setattr(self.parameters, "structures", []))
-        self.on_click(ui.applyButton, self._apply)
+        self.on_click(ui.applyButton, lambda: offer_kernels_once(self.activity, self._apply))
         self.on_click(ui.demoButton, lambda: self.activity.run(tasks.start_demo(), self._segment_demo))
 
     def refresh(self) -> None:
@@ -91,13 +92,15 @@ class SegmentSection(Section):
         self.parameters.structures = ticked
 
     def _apply(self) -> None:
+        if fault := self._fault():  # the choices may have changed while numba was being installed
+            raise InputError(fault)
         output = self.parameters.output
         count = output.GetSegmentation().GetNumberOfSegments() if output else 0
         question = f"Replace the {_count(count, 'segment', 'segments')} of '{output and output.GetName()}'?"
         if count and not confirm(f"{question} Any corrections in it will be lost."):
             return
         self.session.remember_library()
-        offer_kernels_once(self.activity, self._segment)
+        self._segment()
 
     def _segment(self) -> None:
         given = self.parameters

@@ -36,7 +36,8 @@ class Session(slicer.util.VTKObservationMixin):
         self._pages: Path | None = None
         self._scan: slicer.vtkMRMLScalarVolumeNode | None = None
         self._scan_observer = 0
-        self._drawing = self._removing = self._closed = False
+        self._drawing = self._closed = False
+        self._removing = 0  # removing a node may remove others
 
     def open(self) -> None:
         """Start to follow the scene."""
@@ -54,9 +55,9 @@ class Session(slicer.util.VTKObservationMixin):
         self.removeObservers()
         if self._scan is not None:
             self._scan.RemoveObserver(self._scan_observer)
-        self.library.close()
-        if self.job is not None:
-            self.job.stop()
+        for job in (self.job, self.library.reading):
+            if job is not None:
+                job.stop()
         self._remove_pages()
 
     @property
@@ -157,8 +158,8 @@ class Session(slicer.util.VTKObservationMixin):
                     return
 
     def _before_removal(self, *_: object) -> None:
-        self._removing = True
+        self._removing += 1
 
     def _after_removal(self, *_: object) -> None:
-        self._removing = False
+        self._removing -= 1
         self.refresh()
