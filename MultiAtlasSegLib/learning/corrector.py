@@ -47,7 +47,7 @@ def train_corrector(examples: Sequence[Examples], *, code_count: int, progress: 
 def corrected(
     fused: Fused, boundary: Boundary, network: Network, *, backend: Backend, progress: Progress | None = None
 ) -> Fused:
-    """Return the fusion with each boundary voxel decided anew. Its winner and its rival share the votes that they had."""
+    """Return the fusion with each boundary voxel decided anew. Its winner and rival share the votes they had."""
     if not len(boundary):
         return fused
     chunks = [slice(start, start + _CHUNK_VOXELS) for start in range(0, len(boundary), _CHUNK_VOXELS)]

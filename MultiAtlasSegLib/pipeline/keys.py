@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection
+from pathlib import Path
 
+from MultiAtlasSegLib.io.formats import is_image_file
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.pipeline.job import Job
 from MultiAtlasSegLib.pipeline.settings import Settings
@@ -19,7 +21,7 @@ def settings_key(settings: Settings, *, without: Collection[str] = ()) -> object
     sections = {name: values for name, values in settings.by_section().items() if name not in ("output", *without)}
     template = settings.preparation.template
     if template and os.path.exists(template):  # one that is missing is refused by the stage that reads it
-        sections["preparation"]["template"] = content_hash(template)
+        sections["preparation"]["template"] = image_hashes(Path(template))
     return [__version__, sections]
 
 
@@ -33,3 +35,10 @@ def registration_key(job: Job) -> object:
     if hasattr(method_module("registration", job.settings.registration.method), "plan"):
         return [labelling_key(job), job.atlas_key, job.backend.name]  # it may have learned from the other atlases
     return [settings_key(job.settings, without=_AFTER_REGISTRATION), job.atlas_key, job.backend.name]
+
+
+def image_hashes(path: Path) -> dict[str, str]:
+    """Hash an image, or each image of a folder by its name."""
+    if not path.is_dir():
+        return {"": content_hash(path)}
+    return {file.name: content_hash(file) for file in sorted(path.iterdir()) if is_image_file(file)}

@@ -63,7 +63,7 @@ def validate(
     """
     progress, spread = progress or Progress(), spread or Spread()
     recipes = list({settings.recipe_name: _with_absolute_paths(settings) for settings in recipes}.values())
-    fold_of = split_into_folds(library.ids, _fold_count(library, recipes, folds, progress))
+    folds = _fold_count(library, recipes, folds, progress)
     _check_output(output, library)
     compute, warnings = Backend.choose(backend, spread.threads_each(threads)), []
     opening = progress.also(lambda event: warnings.append(event.text) if event.kind == "warning" else None)
@@ -75,7 +75,11 @@ def validate(
     codes = structure_codes(structures, library.table)
     plan = Plan(library.folder, library.ids, library.content_hash, codes, compute.name, compute.threads)
 
-    tasks = [Task(settings, name, fold) for name, fold in fold_of.items() for settings in recipes]
+    tasks = [
+        Task(settings, name, fold)
+        for name, fold in split_into_folds(library.ids, folds).items()
+        for settings in recipes
+    ]
     outcomes = _run_all(tasks, plan, library, spread, progress.part(0.02, 0.99, "Validating"))
     failures = [outcome for outcome in outcomes.values() if isinstance(outcome, Failure)]
     if len(failures) == len(tasks) and all(failure.refused for failure in failures):
@@ -89,7 +93,14 @@ def validate(
         if finished := [outcome for outcome in own.values() if not isinstance(outcome, Failure)]:
             records[settings.recipe_name] = json.loads(str(finished[0]["record"][0])) | {"recipe": settings.recipe_name}
             _learn_expected_dice(finished, library, step)
-    page = validation_report(trials, library.table, library=library.folder.name, records=records, findings=warnings)
+    page = validation_report(
+        trials,
+        library.table,
+        library=library.folder.name,
+        records=records,
+        findings=warnings,
+        folds=folds if folds < len(library) else None,
+    )
     with staged_outputs(output, owned=(SCORES_NAME, REPORT_NAME), marker=SCORES_NAME, progress=step) as staging:
         write_csv(staging / SCORES_NAME, SCORE_COLUMNS, _score_rows(trials))
         write_text(staging / REPORT_NAME, page)

@@ -21,7 +21,7 @@ from MultiAtlasSegLib.pipeline.checks.expectation import method_hash, structure_
 from MultiAtlasSegLib.pipeline.held_out import label_held_out
 from MultiAtlasSegLib.pipeline.labelling import make_job
 from MultiAtlasSegLib.pipeline.measure import on_grid
-from MultiAtlasSegLib.pipeline.segment import _record
+from MultiAtlasSegLib.pipeline.segment import run_record
 from MultiAtlasSegLib.pipeline.settings import Settings
 
 _MEASURES = tuple(member.name for member in fields(Score) if member.name not in ("label", "name"))
@@ -76,7 +76,7 @@ def run_trial(opened: tuple[Plan, AtlasLibrary, Backend], task: Task, progress: 
         "signs": structure_signs(labelling, agreement),
         "method": np.array([method_hash(resolved, resolved.structures)]),
         "seconds": np.array([seconds]),
-        "record": np.array([json.dumps(_record(inputs, task.settings, labelling, (), (), ()), default=_plain)]),
+        "record": np.array([json.dumps(run_record(inputs, task.settings, labelling, (), (), ()), default=_plain)]),
     }
 
 

@@ -55,7 +55,7 @@ def volume_findings(
     oddity = np.abs(np.log((volumes_mm3 + 1) / (usual + 1)))
     for odd, code, words in ((small, "small-volume", "far smaller"), (large, "large-volume", "far larger")):
         if odd.any():
-            text = f"the volume is {words} than in any atlas for {{}}. That may be anatomy or an error: look at the labels."
+            text = f"the volume is {words} than in any atlas for {{}}. It may be anatomy or an error: have a look."
             yield _finding("warn", code, text, sorted(np.flatnonzero(odd), key=lambda code: -oddity[code]), table)
     measures["odd_volume_share"] = float(usual[small | large].sum() / max(usual[judged].sum(), 1e-9))
 

@@ -16,7 +16,7 @@ from MultiAtlasSegLib.pipeline.job import Job, Subject
 from MultiAtlasSegLib.pipeline.keys import labelling_key
 from MultiAtlasSegLib.pipeline.settings import Settings
 
-_EXAMPLES_VERSION, _NETWORK_VERSION = 1, 1
+_VERSION = 1
 _FEWEST_ATLASES = 3  # so that each is labelled by a fusion of others
 _MOST_TRAINING_ATLASES = 100
 _MOST_EXAMPLES = 1_500_000
@@ -24,6 +24,13 @@ _MOST_EXAMPLES = 1_500_000
 
 def learns(settings: Settings) -> bool:
     return settings.correction.method == "learned"
+
+
+def needs_training(job: Job) -> bool:
+    """Tell whether the job uses a corrector that the cache lacks."""
+    if not learns(job.settings) or _obstacle(job):
+        return False
+    return Cache().get("corrector", _VERSION, labelling_key(_uncorrected(job))) is None
 
 
 def train(job: Job, progress: Progress) -> str | None:
@@ -55,10 +62,14 @@ def _obstacle(job: Job) -> str | None:
     return None
 
 
-def _network(job: Job, progress: Progress) -> Network:
-    # For the library's own atlases, automatic fusion is joint fusion.
+def _uncorrected(job: Job) -> Job:
+    """Return the job whose errors are learned. For the library's own atlases, automatic fusion is joint fusion."""
     fusion = job.settings.fusion.method.replace("auto", "joint")
-    job = replace(job, settings=job.settings.with_values({"correction.method": "none", "fusion.method": fusion}))
+    return replace(job, settings=job.settings.with_values({"correction.method": "none", "fusion.method": fusion}))
+
+
+def _network(job: Job, progress: Progress) -> Network:
+    job = _uncorrected(job)
     key, ids = labelling_key(job), job.library.ids
     names = ids[:: -(-len(ids) // _MOST_TRAINING_ATLASES)]
 
@@ -72,11 +83,11 @@ def _network(job: Job, progress: Progress) -> Network:
             stage = f"Training the corrector: atlas {done + 1} of {len(names)}"
             step = progress.part(0.9 * done / len(names), 0.9 * (done + 1) / len(names), stage)
             draw = partial(_examples, job, name, _MOST_EXAMPLES // len(names), step)
-            examples.append(Cache().fetch("corrector-examples", _EXAMPLES_VERSION, [key, name], draw, step))
+            examples.append(Cache().fetch("corrector-examples", _VERSION, [key, name], draw, step))
         step = progress.part(0.9, 1, "Training the corrector: fitting")
         return train_corrector(examples, code_count=job.library.table.code_count, progress=step).arrays
 
-    return Network(Cache().fetch("corrector", _NETWORK_VERSION, [key, _EXAMPLES_VERSION], build, progress))
+    return Network(Cache().fetch("corrector", _VERSION, key, build, progress))
 
 
 def _examples(job: Job, atlas_id: str, count: int, progress: Progress) -> Examples:
