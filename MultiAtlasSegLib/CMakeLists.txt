@@ -139,6 +139,11 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/job.py
   pipeline/keys.py
   pipeline/labelling.py
+  pipeline/lddmm/__init__.py
+  pipeline/lddmm/maps.py
+  pipeline/lddmm/model.py
+  pipeline/lddmm/saved_maps.py
+  pipeline/lddmm/training_set.py
   pipeline/measure.py
   pipeline/quality.py
   pipeline/result.py
@@ -178,6 +183,7 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/stages/registration/__init__.py
   pipeline/stages/registration/affine.py
   pipeline/stages/registration/demons.py
+  pipeline/stages/registration/lddmm.py
   pipeline/stages/registration/local_affine_demons.py
   pipeline/stages/registration/local_correlation.py
   pipeline/stages/registration/symmetric.py

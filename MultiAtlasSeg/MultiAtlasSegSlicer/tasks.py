@@ -10,8 +10,7 @@ import slicer
 
 from MultiAtlasSegLib.atlases.cache import cache_folder
 from MultiAtlasSegLib.core.errors import InputError
-from MultiAtlasSegLib.core.images import LabelMap, Volume
-from MultiAtlasSegLib.core.labels import LabelTable
+from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.hashes import content_hash
@@ -30,8 +29,6 @@ from MultiAtlasSegSlicer.nodes.segments import add_segmentation, segmentation_gr
 from MultiAtlasSegSlicer.nodes.tables import fill_table
 from MultiAtlasSegSlicer.nodes.volumes import add_volume, node_labels, node_scan, volume_placement
 from MultiAtlasSegSlicer.result_files import read_result
-
-Node = slicer.vtkMRMLNode
 
 _FILE_ONLY_OUTPUTS = ("output.transforms", "output.warped_atlases", "preparation.save_common_space")
 
@@ -52,7 +49,7 @@ def start_segment(
     only: Iterable[str] = (),
     exclude: Iterable[str] = (),
     second_channel: slicer.vtkMRMLScalarVolumeNode | None = None,
-    mask: Node | None = None,
+    mask: slicer.vtkMRMLNode | None = None,
     initial_labels: slicer.vtkMRMLScalarVolumeNode | None = None,
     output: slicer.vtkMRMLSegmentationNode | None = None,
     confidence: bool = False,
@@ -68,7 +65,12 @@ def start_segment(
     placement, name = volume_placement(scan), scan.GetName()
     with Job.preparing() as job:
         destination = job.scratch / "result" if folder is None else Path(folder).absolute()
-        arguments = ["segment", _export(job, scan, "scan.nii", placement.to_world(node_scan(scan))), "-o", destination]
+        arguments: list[str | Path] = [
+            "segment",
+            _export(job, scan, "scan.nii", placement.to_world(node_scan(scan))),
+            "-o",
+            destination,
+        ]
         if second_channel is not None:
             arguments += ["--second-channel", _export_scan(job, second_channel, "second_channel.nii")]
         if mask is not None:
@@ -114,7 +116,7 @@ def open_result(
     return node
 
 
-def start_compare(result: Node, reference: Node) -> Job:
+def start_compare(result: slicer.vtkMRMLNode, reference: slicer.vtkMRMLNode) -> Job:
     """Score a segmentation or label map against another. The job's value is a new table node."""
     with Job.preparing() as job:
         name, scores = f"{result.GetName()} against {reference.GetName()}", job.scratch / "scores.csv"
@@ -142,9 +144,8 @@ def start_add_atlas(
     placement = volume_placement(scan)
     with Job.preparing() as job:
         image = _export(job, scan, "scan.nii.gz", placement.to_world(node_scan(scan)))
-        labels, table = segmentation_labels(segmentation, placement.own, scan.GetParentTransformNode(), job.warn)
-        labels_file = _export(job, segmentation, "labels.seg.nrrd", placement.to_world(labels), table)
-        arguments = ["atlases", "add", library_argument(library), image, labels_file, f"--id={name}"]
+        labels_file = _export_segments(job, segmentation, "labels", placement, scan.GetParentTransformNode())
+        arguments: list[str | Path] = ["atlases", "add", library_argument(library), image, labels_file, f"--id={name}"]
         if second_channel is not None:
             arguments += ["--second-channel", _export_scan(job, second_channel, "second_channel.nii.gz")]
         return job.start([*arguments, "--replace"] if replace else arguments)
@@ -168,12 +169,18 @@ def start_demo(folder: Path | None = None) -> Job:
         return job.start(["write-demo", place], collect)
 
 
-def _export(job: Job, node: Node, file_name: str, volume: Volume, table: LabelTable | None = None) -> Path:
+def _export(job: Job, node: slicer.vtkMRMLNode, file_name: str, volume: Scan | LabelMap) -> Path:
     path = job.input_file(file_name, node.GetName())
-    if table is None:
-        write_volume(volume, path)
-    else:
-        write_segmentation(volume, table, path)
+    write_volume(volume, path)
+    return path
+
+
+def _export_segments(
+    job: Job, node: slicer.vtkMRMLNode, stem: str, placement: Placement, parent: slicer.vtkMRMLTransformNode | None
+) -> Path:
+    labels, table = segmentation_labels(node, placement.own, parent, job.warn)
+    path = job.input_file(f"{stem}.seg.nrrd", node.GetName())
+    write_segmentation(placement.to_world(labels), table, path)
     return path
 
 
@@ -181,16 +188,14 @@ def _export_scan(job: Job, node: slicer.vtkMRMLScalarVolumeNode, file_name: str)
     return _export(job, node, file_name, volume_placement(node).to_world(node_scan(node)))
 
 
-def _export_labels(job: Job, node: Node, stem: str) -> Path:
+def _export_labels(job: Job, node: slicer.vtkMRMLNode, stem: str) -> Path:
     if not node.IsA("vtkMRMLSegmentationNode"):
         return _export(job, node, f"{stem}.nrrd", volume_placement(node).to_world(node_labels(node)))
     parent = node.GetParentTransformNode()
-    placement = Placement.under(parent, segmentation_grid(node))
-    labels, table = segmentation_labels(node, placement.own, parent, job.warn)
-    return _export(job, node, f"{stem}.seg.nrrd", placement.to_world(labels), table)
+    return _export_segments(job, node, stem, Placement.under(parent, segmentation_grid(node)), parent)
 
 
-def _world_mask(mask: Node, scan: slicer.vtkMRMLScalarVolumeNode, placement: Placement) -> LabelMap:
+def _world_mask(mask: slicer.vtkMRMLNode, scan: slicer.vtkMRMLScalarVolumeNode, placement: Placement) -> LabelMap:
     if mask.IsA("vtkMRMLSegmentationNode"):
         labels, _ = segmentation_labels(mask, placement.own, scan.GetParentTransformNode())
     else:
@@ -203,6 +208,6 @@ def _new_segmentation(scan_name: str) -> slicer.vtkMRMLSegmentationNode:
     return slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode", name)
 
 
-def _still_there(node: Node | None) -> Node | None:
+def _still_there(node: slicer.vtkMRMLNode | None) -> slicer.vtkMRMLNode | None:
     """The user may delete a node while the child works."""
     return node if node is not None and slicer.mrmlScene.IsNodePresent(node) else None

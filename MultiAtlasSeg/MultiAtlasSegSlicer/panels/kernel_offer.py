@@ -27,7 +27,7 @@ def offer_kernels(activity: Activity, then: Callable[[], None] = lambda: None) -
         then()
         return
     job = start_command("install-kernels", kernels_folder())
-    activity.run(job, ended=lambda _: isinstance(job.error, Cancelled) or then())
+    activity.run(job, ended=lambda _: None if isinstance(job.error, Cancelled) else then())
 
 
 def offer_kernels_once(activity: Activity, then: Callable[[], None]) -> None:
