@@ -15,7 +15,8 @@ from MultiAtlasSegLib.pipeline.job import Job, Subject
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.pipeline.stages.align import align_atlases
 from MultiAtlasSegLib.pipeline.stages.contrast import match_contrast
-from MultiAtlasSegLib.pipeline.stages.correct import correct
+from MultiAtlasSegLib.pipeline.stages.correct import correct, needs_training, train
+from MultiAtlasSegLib.pipeline.stages.memory import within_memory
 from MultiAtlasSegLib.pipeline.stages.prepare import prepare
 from MultiAtlasSegLib.pipeline.stages.register import method_module, plan_registration, register_atlases
 from MultiAtlasSegLib.pipeline.stages.select import select_atlases
@@ -62,9 +63,14 @@ def label_prepared(subject: Subject, job: Job, progress: Progress) -> Labelling:
     """Label a subject that is in standard form, with a job whose fusion is not `auto`."""
     log = job.log
     with log.timing("prepare"):
-        whole, job = plan_registration(subject, job, progress.part(0, 0))
+        whole, job, progress = plan_registration(subject, job, progress)
+    if needs_training(job):  # now, while no warped atlases take up memory
+        with log.timing("train"):
+            train(job, progress.part(0, 0.8))
+        progress = progress.part(0.8, 1)
     with log.timing("align"):
         subject, candidates = align_atlases(whole, job, progress.part(0, 0.15, "Aligning the atlases"))
+    job = within_memory(job, voxels=subject.scan.grid.size, atlases=len(candidates), progress=progress)
     with log.timing("register"):
         atlases = register_atlases(subject, candidates, job, progress.part(0.15, 0.72, "Registering the atlases"))
     with log.timing("select"):

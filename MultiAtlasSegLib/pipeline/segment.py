@@ -94,7 +94,7 @@ def segment(
         structures=tuple(rows),
         findings=tuple(findings),
         images=images,
-        record=_record(inputs, settings, labelling, rows, findings, messages),
+        record=run_record(inputs, settings, labelling, rows, findings, messages),
         _files=log.files,
         _inputs=(*reader.files, *library.files),
     )
@@ -106,7 +106,7 @@ def structure_codes(structures: Iterable[str | int], table: LabelTable) -> tuple
     return tuple(sorted({table.code(table.find(structure).id) for structure in wanted}))
 
 
-def _record(
+def run_record(
     inputs: dict[str, dict[str, str]],
     settings: Settings,
     labelling: Labelling,
@@ -114,6 +114,7 @@ def _record(
     findings: Sequence[Finding],
     messages: Sequence[Event],
 ) -> dict[str, Any]:
+    """Return the content of run.json."""
     job = labelling.job
     return {
         "format_version": FORMAT_VERSION,

@@ -54,6 +54,10 @@ class JointSettings:
     search_radius_voxels: int = option(1, "How far each atlas's patch may shift to fit the scan.", minimum=0, maximum=3)
     alpha: float = option(0.05, "Regularisation. More makes the weights more alike.", minimum=0.001, maximum=100)
     beta: float = option(2.0, "The power of the patch errors. More favours the best atlas.", minimum=1, maximum=4)
+    smoothing_voxels: float = option(0.7, "Sigma over which close votes are smoothed. 0 is none.", minimum=0, maximum=2)
+    size_exponent: float = option(
+        0.05, "How much a close vote leans to the smaller structure. 0 is not at all.", minimum=0, maximum=0.3
+    )
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,16 @@ def method_module(stage: str, method: str) -> ModuleType:
     return importlib.import_module(f"{__package__}.{stage}.{method.replace('-', '_')}")
 
 
-def plan_registration(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]:
-    """Let a method that has a `plan` choose structures, train or alter the atlases, while the subject is whole."""
+def plan_registration(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job, Progress]:
+    """Let a method that has a `plan` choose structures or alter the atlases, while the subject is whole.
+
+    Also return what is left of `progress`.
+    """
     plan = getattr(method_module("registration", job.settings.registration.method), "plan", None)
-    return plan(subject, job, progress) if plan else (subject, job)
+    if plan is None:
+        return subject, job, progress
+    subject, job = plan(subject, job, progress.part(0, 0.4))
+    return subject, job, progress.part(0.4, 1)
 
 
 def register_atlases(
@@ -31,9 +37,12 @@ def register_atlases(
     """Register each candidate, and carry its image and labels to the subject's grid."""
     method, backend, grid = job.settings.registration.method, job.backend, subject.scan.grid
     job.log.methods["registration"] = method
-    registrar: Registrar = method_module("registration", method).registrar(subject, job, progress.part(0, 0))
+    module = method_module("registration", method)
+    registrar: Registrar = module.registrar(subject, job, progress.part(0, 0))
     if job.reuse is not None:
         registrar = job.reuse(registrar, subject, job)
+    if hasattr(module, "adapt"):  # the method learns something about the very atlases that were chosen
+        job, progress = module.adapt(candidates, job, progress.part(0, 0.5)), progress.part(0.5, 1)
     fit = LocalCorrelation(subject.scan.voxels, backend=backend)
 
     def register(candidate: Candidate) -> WarpedAtlas:
