@@ -25,7 +25,6 @@ SENTENCES = {
     },
     "common_space": {"rigid": "The scan was aligned rigidly with a template, and labelled in that space."},
     "contrast": {"synthesis": "Atlas intensities were mapped to the scan's contrast before registration."},
-    "atlas_correction": {"average": "Each atlas's labels were corrected from those of the other atlases [khan]."},
     "registration": {
         "affine": "The atlases were registered to the scan by affine transforms alone.",
         "local-correlation": "The atlases were aligned affinely, then deformed by greedy ascent on local normalised "
@@ -35,8 +34,8 @@ SENTENCES = {
         "demons": "The atlases were aligned affinely, matched in histogram, and deformed by demons [thirion]{demons}.",
         "local-affine-demons": "The atlases were aligned affinely, deformed by local affine registration with local "
         "brightness and contrast [periaswamy]{local_affine}, and refined by demons [thirion lin]{demons}.",
-        "lddmm": "The atlases were aligned affinely, then deformed by large deformation diffeomorphic metric mapping "
-        "[beg khan]{lddmm}.",
+        "lddmm": "The atlases were aligned affinely, then deformed in a box around the structures by large deformation "
+        "diffeomorphic metric mapping [beg khan]{lddmm}.",
     },
     "selection": {
         "all": "No atlas was left out.",
@@ -94,9 +93,24 @@ def methods_paragraph(record: Mapping[str, Any], *, one_scan: bool = True) -> tu
             with_citations = re.sub(r"\[([\w ]+)\]", cite, SENTENCES[stage][methods[stage]])
             filled = re.sub(r"\{(\w+)\}", lambda found: _filling(found[1], record, one_scan), with_citations)
             sentences.append(filled.replace(") (", "; "))
+            if methods[stage] == "lddmm":
+                sentences += _lddmm_sentences(record.get("details", {}).get("lddmm", {}))
         elif stage in methods:
             sentences.append(f"The {stage.replace('_', ' ')} was: {methods[stage]}.")
     return " ".join(sentences), sorted(CITATIONS[key].full for key in cited)
+
+
+def _lddmm_sentences(details: Mapping[str, Any]) -> list[str]:
+    sentences = []
+    if source := details.get("initial_labels"):
+        origin = (
+            "a given initial segmentation" if source == "given" else f"an initial segmentation by the recipe {source}"
+        )
+        weighting = ", weighted by its segmentation confidence map" if details.get("confidence_maps") else ""
+        sentences.append(f"Each structure of {origin} was a further channel{weighting}.")
+    if details.get("atlas_correction"):
+        sentences.append("Each atlas's labels were first corrected by registration to the other atlases.")
+    return sentences
 
 
 def _filling(name: str, record: Mapping[str, Any], one_scan: bool) -> str:
@@ -111,6 +125,6 @@ def _filling(name: str, record: Mapping[str, Any], one_scan: bool) -> str:
     values = [
         f"{key.replace('_', ' ')} = {'/'.join(map(str, value)) if isinstance(value, list | tuple) else value}"
         for key, value in record["settings"].get(name, {}).items()
-        if not isinstance(value, bool)
+        if not isinstance(value, bool | str)
     ]
     return f" ({', '.join(values)})" if values else ""

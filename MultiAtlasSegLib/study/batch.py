@@ -16,8 +16,7 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import check_output_folder
 from MultiAtlasSegLib.io.files import writing
-from MultiAtlasSegLib.io.formats import StrPath, is_image_file
-from MultiAtlasSegLib.io.hashes import content_hash
+from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.locks import file_lock
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.settings import Settings
@@ -29,8 +28,6 @@ from MultiAtlasSegLib.study.receipts import Receipt
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
 from MultiAtlasSegLib.study.summary import write_summary
 from MultiAtlasSegLib.version import __version__
-
-_FILE_SETTINGS = ("preparation.template",)
 
 
 @dataclass(frozen=True)
@@ -127,11 +124,9 @@ def _plan(
 ) -> Plan:
     ids = tuple(sorted({library.table.find(structure).id for structure in structures}))
     kernels = backend if backend != "auto" else "numba" if importlib.util.find_spec("numba") else "numpy"
-    files = {
-        key: os.path.abspath(str(value)) for key, value in settings.values().items() if key in _FILE_SETTINGS and value
-    }
+    files, hashes = _named_files(settings)
     colours = [label.rgb for label in library.table]
-    values = settings.values() | {key: _image_hashes(Path(path)) for key, path in files.items()}
+    values = settings.values() | hashes
     key = key_hash([__version__, settings.recipe_name, values, library.content_hash, colours, ids, series, kernels])
     return Plan(
         output=output,
@@ -147,11 +142,20 @@ def _plan(
     )
 
 
-def _image_hashes(path: Path) -> dict[str, str]:
-    """Hash an image, or each image of a folder by its name."""
-    if not path.is_dir():
-        return {"": content_hash(path)}
-    return {file.name: content_hash(file) for file in sorted(path.iterdir()) if is_image_file(file)}
+def _named_files(settings: Settings) -> tuple[dict[str, str], dict[str, object]]:
+    """Return, for the settings that name files, their absolute paths and the hashes of their content."""
+    paths: dict[str, str] = {}
+    hashes: dict[str, object] = {}
+    if template := settings.preparation.template:
+        from MultiAtlasSegLib.pipeline.keys import image_hashes
+
+        paths["preparation.template"] = os.path.abspath(template)
+        hashes["preparation.template"] = image_hashes(Path(template))
+    if settings.lddmm.confidence_library and settings.registration.method == "lddmm":
+        other = AtlasLibrary(settings.lddmm.confidence_library)
+        paths["lddmm.confidence_library"] = str(other.folder)
+        hashes["lddmm.confidence_library"] = other.content_hash
+    return paths, hashes
 
 
 def _check_output(output: Path, scans: Sequence[StudyScan], others: Sequence[Path]) -> None:

@@ -41,5 +41,13 @@ def test_every_sentence_is_filled_in_and_every_paper_is_cited():
     assert cited == {citation.full for citation in CITATIONS.values()}
 
 
+def test_lddmm_is_credited_only_with_the_parts_that_ran():
+    plain = record({"registration": "lddmm"})
+    details = {"initial_labels": "given", "confidence_maps": True, "atlas_correction": False}
+    text = methods_paragraph(plain | {"details": {"lddmm": details}})[0]
+    assert "given initial segmentation was a further channel, weighted" in text and "corrected" not in text
+    assert "channel," not in methods_paragraph(plain)[0]
+
+
 def test_a_method_without_a_sentence_is_still_named():
     assert methods_paragraph(record({"noise_removal": "median"}))[0].endswith("The noise removal was: median.")
