@@ -58,6 +58,7 @@ SENTENCES = {
         "same method when atlases were labelled from the others [corrector].",
     },
 }
+_CLOSE_CALL_SETTINGS = ("smoothing_voxels", "size_exponent")
 
 
 def methods_section(
@@ -93,6 +94,8 @@ def methods_paragraph(record: Mapping[str, Any], *, one_scan: bool = True) -> tu
             with_citations = re.sub(r"\[([\w ]+)\]", cite, SENTENCES[stage][methods[stage]])
             filled = re.sub(r"\{(\w+)\}", lambda found: _filling(found[1], record, one_scan), with_citations)
             sentences.append(filled.replace(") (", "; "))
+            if methods[stage] == "joint" and any(map(record["settings"].get("joint", {}).get, _CLOSE_CALL_SETTINGS)):
+                sentences.append("Close votes were then settled by their neighbourhood and the structures' sizes.")
             if methods[stage] == "lddmm":
                 sentences += _lddmm_sentences(record.get("details", {}).get("lddmm", {}))
         elif stage in methods:

@@ -49,5 +49,11 @@ def test_lddmm_is_credited_only_with_the_parts_that_ran():
     assert "channel," not in methods_paragraph(plain)[0]
 
 
+def test_what_joint_fusion_adds_to_its_paper_is_said_where_it_is_on():
+    off = {"joint.smoothing_voxels": 0, "joint.size_exponent": 0}
+    assert "Close votes" in methods_paragraph(record({"fusion": "joint"}))[0]
+    assert "Close votes" not in methods_paragraph(record({"fusion": "joint"}, off))[0]
+
+
 def test_a_method_without_a_sentence_is_still_named():
     assert methods_paragraph(record({"noise_removal": "median"}))[0].endswith("The noise removal was: median.")
