@@ -42,11 +42,11 @@ class Clean:
         self.labels = self.label(scan)
         self.dice = mean_dice(self.labels, self.truth)
 
-    def segment(self, path):
-        return segment(path, self.library, progress=Warnings(), **self.options)
+    def segment(self, path, **options):
+        return segment(path, self.library, progress=Warnings(), **self.options | options)
 
-    def label(self, path):
-        return self.segment(path).labels.voxels
+    def label(self, path, **options):
+        return self.segment(path, **options).labels.voxels
 
 
 @pytest.fixture(scope="module")
@@ -145,12 +145,13 @@ def test_voxels_of_half_the_size_are_labelled_at_least_as_well_as_by_enlarging_t
 
 
 def test_a_long_neck_changes_no_label(clean, tmp_path):
+    """With the whole library, since the stripping template is made from it."""
     head = phantom_subject(0, spacing_mm=3, skull=True)
     voxels, affine = head.scan.voxels, head.scan.grid.index2world
-    expected = clean.label(save(tmp_path / "a.nii", voxels, affine))
+    expected = clean.label(save(tmp_path / "a.nii", voxels, affine), only=())
     assert mean_dice(expected, head.labels.voxels) >= clean.dice - 0.05
     longer = np.pad(voxels, [(0, 0), (0, 0), (40, 0)], mode="edge")
-    labels = clean.label(save(tmp_path / "b.nii", longer, affine @ moved([0, 0, -40])))
+    labels = clean.label(save(tmp_path / "b.nii", longer, affine @ moved([0, 0, -40])), only=())
     assert mean_dice(labels, np.pad(expected, [(0, 0), (0, 0), (40, 0)])) >= SAME
 
 
