@@ -7,6 +7,7 @@ import importlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar, cast
 
@@ -51,6 +52,14 @@ class Backend:
         if self.name == "numpy":
             return reference
         return cast(Kernel, _compiled_twin(reference))
+
+    def announcing_compilation(self, progress: Progress) -> AbstractContextManager[None]:
+        """Return a block within which the user is told, once, if kernels have to be compiled."""
+        if self.name == "numpy":
+            return nullcontext()
+        from MultiAtlasSegLib.kernels.compiled.first_use import announcing_compilation
+
+        return announcing_compilation(progress)
 
     @property
     def serial(self) -> Backend:

@@ -14,7 +14,7 @@ from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.inputs import InputReader, StrPath
-from MultiAtlasSegLib.pipeline.job import Finding, RunLog, Subject
+from MultiAtlasSegLib.pipeline.job import Finding, Job, RunLog, Subject
 from MultiAtlasSegLib.pipeline.labelling import Labelling, label_subject, make_job
 from MultiAtlasSegLib.pipeline.measure import Structure, measure_structures, on_grid
 from MultiAtlasSegLib.pipeline.quality import check_quality
@@ -48,7 +48,8 @@ def segment(
     Raises `InputError` for an input that is refused, and `Cancelled` after `progress.cancel()`.
     """
     messages: list[Event] = []
-    progress = (progress or Progress()).also(lambda event: None if event.kind == "progress" else messages.append(event))
+    unrecorded = progress or Progress()
+    progress = unrecorded.also(lambda event: None if event.kind == "progress" else messages.append(event))
     settings = Settings.recipe(settings) if isinstance(settings, str) else settings
     library = atlases if isinstance(atlases, AtlasLibrary) else AtlasLibrary(atlases)
     library = library.subset(only=only, exclude=exclude)
@@ -67,11 +68,10 @@ def segment(
             mask=None if mask is None else reader.mask(mask, grid),
             initial_labels=None if initial_labels is None else reader.initial_labels(initial_labels, grid, library),
         )
-    for name in library.ids:
-        if library.image_hash(name) == reader.records["scan"]["sha256"]:
-            progress.warn(f"the scan is the library's atlas {name}. For a fair test of accuracy, exclude that atlas.")
+    _warn_about_inputs(subject, job, reader.records["scan"]["sha256"], progress)
 
-    labelling = label_subject(subject, job, progress.part(0.04, 0.97))
+    with compute.announcing_compilation(unrecorded):
+        labelling = label_subject(subject, job, progress.part(0.04, 0.97))
 
     with log.timing("measure"):
         step, job, working = progress.part(0.97, 1, "Measuring"), labelling.job, labelling.subject.scan.grid
@@ -104,6 +104,20 @@ def structure_codes(structures: Iterable[str | int], table: LabelTable) -> tuple
     """Return the codes of structures given by name or id."""
     wanted = [structures] if isinstance(structures, str | int) else structures
     return tuple(sorted({table.code(table.find(structure).id) for structure in wanted}))
+
+
+def _warn_about_inputs(subject: Subject, job: Job, scan_hash: str, progress: Progress) -> None:
+    method = job.settings.registration.method
+    for name in job.library.ids:
+        if job.library.image_hash(name) == scan_hash:
+            progress.warn(f"the scan is the library's atlas {name}. For a fair test of accuracy, exclude that atlas.")
+    if subject.second_channel is not None and not (method == "symmetric" and job.library.has_second_channel):
+        progress.warn(
+            "the second channel takes no part in the registration. That needs registration.method=symmetric, and "
+            "images2/ for every atlas. Skull stripping and tissue classes use it where they run."
+        )
+    if subject.initial_labels is not None and method != "lddmm":
+        progress.warn("the initial labels are not used. Only the recipe confidence-lddmm takes them.")
 
 
 def run_record(

@@ -11,7 +11,9 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
+from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.kernels.backend import Backend
@@ -19,13 +21,16 @@ from MultiAtlasSegLib.kernels.reference.affine import affine_moments
 from MultiAtlasSegLib.kernels.reference.sampling import sample_linear
 from MultiAtlasSegLib.kernels.smoothing import gaussian, kernel_input
 from MultiAtlasSegLib.preprocessing.appearance import SHELL_MM, appearance_maps, correlation, fit_weights, weighted_sum
-from MultiAtlasSegLib.preprocessing.outline import locate_tissue
+from MultiAtlasSegLib.preprocessing.morphology import closed
+from MultiAtlasSegLib.preprocessing.outline import Tissue, locate_tissue
 from MultiAtlasSegLib.preprocessing.template import Template
-from MultiAtlasSegLib.registration.affine import _centred, _step
+from MultiAtlasSegLib.registration.affine import centred_moments, gauss_newton_step
 from MultiAtlasSegLib.registration.rigid import rotation_by
 from MultiAtlasSegLib.registration.warping import resample_scan
 
 _COARSE_MM = 4.0  # lengths are for an adult's brain
+_LEVEL_MM, _CLOSING_MM = 25.0, 10.0
+_DARK, _FAT = 0.35, 1.4  # of the tissue's level
 _SIGNAL = 0.8  # of the tissue's level: anything brighter is just "not bone", so that fat cannot dominate
 _BRIGHTEST = 2.0  # of the tissue's level, on the anatomy's levels
 _TILTS_DEGREES = (
@@ -42,7 +47,7 @@ _TILTS_DEGREES = (
 _SCALES = (0.88, 0.97, 1.06)
 _RETILT_DEGREES = 20
 _MOST_PLACES = 3000
-_FINALISTS = 4
+_FINALISTS = 3
 _STIFFNESS = 3.0  # the cost of strain squared, as a share of the mismatch
 _LEAST_POINTS = 50
 
@@ -63,10 +68,11 @@ def find_brain(scan: Scan, template: Template, *, backend: Backend, progress: Pr
     """Return the affine `template_to_scan`."""
     scan = resample_scan(scan, scan.grid.with_spacing(template.grid.spacing_mm.min()), backend=backend)
     tissue = locate_tissue(scan, backend)
-    scan = scan.with_voxels(np.clip((scan.voxels - tissue.floor) / (tissue.level - tissue.floor), 0, _BRIGHTEST))
     grid = scan.grid.with_spacing(np.maximum(scan.grid.spacing_mm, _COARSE_MM * template.size))
-    signal = resample_scan(scan.with_voxels(np.minimum(scan.voxels, _SIGNAL)), grid, backend=backend)
+    scan = _levelled(scan, tissue, grid, template.size, backend)
     coarse = resample_scan(scan, grid, backend=backend)
+    signal = resample_scan(scan.with_voxels(np.minimum(scan.voxels, _SIGNAL)), grid, backend=backend)
+    bone = _without_air(signal, template.size)
 
     centre = template.grid.to_world(np.argwhere(template.brain > 0.5).mean(axis=0))
     shares, depth = appearance_maps(template), template.depth_mm / template.size
@@ -87,23 +93,44 @@ def find_brain(scan: Scan, template: Template, *, backend: Backend, progress: Pr
         progress.check()
         matrix = _refine(coarse, anatomy, start, backend, free_contrast=True)
         fit = _fit(coarse, core, matrix, backend, free_contrast=True)
-        return fit + _fit(signal, outline, matrix, backend, free_contrast=False), matrix
+        return fit + _fit(bone, outline, matrix, backend, free_contrast=False), matrix
 
-    fits = []
-    for start in _starts(signal, tissue.density, points(blurred, layers, 500), progress):
-        matrix = _refine(signal, outline, start, backend, free_contrast=False)
-        fits.append((_fit(signal, outline, matrix, backend, free_contrast=False), matrix))
-    finalists: list[np.ndarray] = []
-    for _, matrix in sorted(fits, key=lambda fit: -fit[0]):
-        if all(_apart_mm(matrix, other, outline) > _COARSE_MM * template.size for other in finalists):
-            finalists.append(matrix)
-    best = max(map(judged, finalists[:_FINALISTS]), key=lambda fit: fit[0])
+    def finalists(image: Scan) -> list[np.ndarray]:
+        starts = _starts(image, tissue.density, points(blurred, layers, 500), progress)
+        fits = [_refine(image, outline, start, backend, free_contrast=False) for start in starts]
+        kept: list[np.ndarray] = []
+        for matrix in sorted(fits, key=lambda matrix: -_fit(image, outline, matrix, backend, free_contrast=False)):
+            if all(_apart_mm(matrix, other, outline) > _COARSE_MM * template.size for other in kept):
+                kept.append(matrix)
+        return kept[:_FINALISTS]
+
+    # Where the scalp gives no signal, or has been stripped, air is all that surrounds the brain.
+    best = max(map(judged, finalists(bone) + finalists(signal)), key=lambda fit: fit[0])
     # A brain is round, so its outline leaves the tilt in doubt.
     turns = np.radians(_RETILT_DEGREES) * np.concatenate([np.eye(3), -np.eye(3)])
     retilted = [np.column_stack([best[1][:, :3] @ rotation_by(turn), best[1][:, 3]]) for turn in turns]
     best = max([best, *map(judged, retilted)], key=lambda fit: fit[0])
     matrix = _refine(scan, points(shares, depth > -SHELL_MM, 12_000), best[1], backend, free_contrast=True)
     return np.vstack([np.column_stack([matrix[:, :3], matrix[:, 3] - matrix[:, :3] @ centre]), [0, 0, 0, 1]])
+
+
+def _levelled(scan: Scan, tissue: Tissue, coarse: Grid, size: float, backend: Backend) -> Scan:
+    """Divide a scan by the level of the tissue around each voxel, which removes most of any bias field."""
+    voxels = np.clip((scan.voxels - tissue.floor) / (tissue.level - tissue.floor), 0, None)
+    sample, level = resample_scan(scan.with_voxels(voxels), coarse, backend=backend).voxels, np.float32(1)
+    sigma = _LEVEL_MM * size / coarse.spacing_mm
+    for _ in range(2):
+        weights = sample > _DARK * level
+        total = gaussian(np.minimum(sample, _FAT * level) * weights, sigma, backend)
+        level = (total + 0.01) / (gaussian(weights, sigma, backend) + 0.01)
+    voxels /= resample_scan(Scan(level, coarse), scan.grid, backend=backend).voxels
+    return scan.with_voxels(np.minimum(voxels, _BRIGHTEST))
+
+
+def _without_air(signal: Scan, size: float) -> Scan:
+    """Fill the air around the head, so that the scalp's edge cannot pass for the brain's: what stays dark is bone."""
+    head = closed(signal.voxels > _DARK, signal.grid, _CLOSING_MM * size)
+    return signal.with_voxels(np.where(ndimage.binary_erosion(head, border_value=1), signal.voxels, _SIGNAL))
 
 
 def _starts(signal: Scan, density: Scan, points: _Points, progress: Progress) -> list[np.ndarray]:
@@ -174,7 +201,7 @@ def _refine(scan: Scan, points: _Points, matrix: np.ndarray, backend: Backend, *
         moments = backend.kernel(affine_moments)(
             kernel_input(scan.voxels), to_index, kernel_input(points.positions_mm[seen]), kernel_input(expected)
         )
-        step = 1.5 * _step(_centred(moments), matrix, by_matrix, _STIFFNESS)
+        step = 1.5 * gauss_newton_step(centred_moments(moments), matrix, by_matrix, _STIFFNESS)
         matrix = matrix + step
         if _apart_mm(step, 0 * step, points) < 0.03 * scan.grid.spacing_mm.min():
             break

@@ -94,12 +94,12 @@ class AffineTarget:
         def moments_at(trial: np.ndarray) -> np.ndarray:
             to_index = world2index[:, :3] @ trial
             to_index[:, 3] += world2index[:, 3]
-            return _centred(self._backend.kernel(affine_moments)(voxels, to_index, level.points, level.values))
+            return centred_moments(self._backend.kernel(affine_moments)(voxels, to_index, level.points, level.values))
 
         moments, stride = moments_at(matrix), 1.5  # Gauss-Newton undershoots where the residual stays large
         cost = _cost(moments, matrix, stiffness)
         for _ in range(steps):
-            trial = matrix + stride * _step(moments, matrix, by_matrix, stiffness)
+            trial = matrix + stride * gauss_newton_step(moments, matrix, by_matrix, stiffness)
             trial_moments = moments_at(trial)
             gain = cost - _cost(trial_moments, trial, stiffness)
             if gain > 0:
@@ -133,7 +133,8 @@ def _tilt(axis: int, degrees: float) -> np.ndarray:
     return rotation
 
 
-def _centred(moments: np.ndarray) -> np.ndarray:
+def centred_moments(moments: np.ndarray) -> np.ndarray:
+    """Turn the sums of `affine_moments` into sums about their means."""
     return np.asarray(moments - moments[13, :, None] * (moments[13] / moments[13, 13]))
 
 
@@ -154,7 +155,7 @@ def _cost(moments: np.ndarray, matrix: np.ndarray, stiffness: float) -> float:
     return float(np.log(1 + 1e-6 - correlation * abs(correlation)) + stiffness * np.square(_strain(matrix)).sum())
 
 
-def _step(moments: np.ndarray, matrix: np.ndarray, by_matrix: np.ndarray, stiffness: float) -> np.ndarray:
+def gauss_newton_step(moments: np.ndarray, matrix: np.ndarray, by_matrix: np.ndarray, stiffness: float) -> np.ndarray:
     """Solve for the change of the matrix in `fixed = gain * moving + offset`, with gain and offset eliminated."""
     moving_variance, fixed_variance = max(moments[12, 12], 1e-10), max(moments[14, 14], 1e-10)
     gain = max(moments[12, 14] / moving_variance, 0.1 * np.sqrt(fixed_variance / moving_variance))
