@@ -59,10 +59,12 @@ def check_quality(
         findings.append(Finding("fail", "empty", "no structure was found. Check that the scan covers them."))
     findings += registrations.agreement_findings(by_atlas, measures)
     findings += registrations.fold_findings(atlases, labelled_points(working)[0], measures)
+    if not job.structures:  # among a few, one that is truly enlarged would be a large part
+        findings += structures.proportion_findings(volumes_mm3, library_mm3, judged, measures)
     details = [
         *registrations.odd_atlas_findings(atlases, by_atlas),
         *structures.cut_off_findings(cut, table),
-        *structures.volume_findings(volumes_mm3, library_mm3, judged, table, measures),
+        *structures.volume_findings(volumes_mm3, library_mm3, judged, table),
         *structures.dispute_findings(known_mean(agreement, axis=0), judged, table),
     ]
     if not any(finding.severity == "fail" for finding in findings):  # or they would only restate the failure

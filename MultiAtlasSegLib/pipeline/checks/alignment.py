@@ -90,7 +90,8 @@ def alignment_findings(
     if likeness >= max(_DOUBTFUL_SHARE * usual, _LEAST_LIKENESS):
         return
     figures = f"likeness {likeness:.2f}" + f", against {usual:.2f} among the atlases" * (len(job.library) > 1)
-    if turn := _better_turn(pyramid, view, atlases[0][0], max(likenesses) + _TURNED_GAIN, backend):
+    convincing = max(max(likenesses) + _TURNED_GAIN, _DOUBTFUL_SHARE * usual)
+    if turn := _better_turn(pyramid, view, atlases[0][0], convincing, backend):
         yield Finding(
             "fail",
             "orientation",

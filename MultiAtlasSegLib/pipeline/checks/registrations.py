@@ -12,7 +12,7 @@ from MultiAtlasSegLib.pipeline.job import Finding
 
 _FAILING_AGREEMENT, _DOUBTFUL_AGREEMENT = 0.3, 0.5
 _FEWEST_FOR_MEDIAN = 3
-_ODD_SHARE = 0.7  # of the median atlas's agreement, or of its fit
+_ODD_SHARE = 0.8  # of the median atlas's agreement, or of its fit
 _ODD_SPREADS = 5.0
 _FAILING_FOLDS, _DOUBTFUL_FOLDS = 0.05, 0.005
 _LEAST_COVERED_SHARE, _LEAST_COVERED_SPAN = 0.15, 0.6

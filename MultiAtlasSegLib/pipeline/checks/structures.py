@@ -16,6 +16,7 @@ _TOUCHING_COVERAGE, _LEAST_COVERAGE = 0.97, 0.5
 _LEAST_JUDGED_VOXELS = 250  # in smaller structures, one voxel along the border changes every figure
 _VOLUME_SLACK, _SMALL_LIBRARY_SLACK = 0.25, 1.0  # as logarithms; the second is divided by the number of atlases
 _VOLUME_SIGMAS = 1.5
+_FEWEST_FOR_PROPORTIONS, _MOST_ODD_SHARE = 5, 0.2
 _LEAST_AGREEMENT = 0.35
 _MOST_NAMES = 5
 
@@ -46,7 +47,7 @@ def cut_off_findings(cut: np.ndarray, table: LabelTable) -> Iterator[Finding]:
 
 
 def volume_findings(
-    volumes_mm3: np.ndarray, library_mm3: np.ndarray, judged: np.ndarray, table: LabelTable, measures: dict[str, float]
+    volumes_mm3: np.ndarray, library_mm3: np.ndarray, judged: np.ndarray, table: LabelTable
 ) -> Iterator[Finding]:
     """Name the `judged` structures whose volume is far outside the library's range."""
     least, most = volume_bounds_mm3(library_mm3)
@@ -57,7 +58,26 @@ def volume_findings(
         if odd.any():
             text = f"the volume is {words} than in any atlas for {{}}. It may be anatomy or an error: have a look."
             yield _finding("warn", code, text, sorted(np.flatnonzero(odd), key=lambda code: -oddity[code]), table)
-    measures["odd_volume_share"] = float(usual[small | large].sum() / max(usual[judged].sum(), 1e-9))
+
+
+def proportion_findings(
+    volumes_mm3: np.ndarray, library_mm3: np.ndarray, judged: np.ndarray, measures: dict[str, float]
+) -> Iterator[Finding]:
+    """Fail a result of which a large part has volumes that a smaller or larger subject would not explain."""
+    if np.count_nonzero(judged) < _FEWEST_FOR_PROPORTIONS:
+        return
+    volumes, library = volumes_mm3[judged], library_mm3[:, judged]
+    (least, most), usual = volume_bounds_mm3(library), np.median(library, axis=0)
+    rescaled = volumes / max(np.median(volumes / usual), 1e-6)
+    odd = (np.maximum(volumes, rescaled) < least) | (np.minimum(volumes, rescaled) > most)
+    share = measures["odd_volume_share"] = float(usual[odd].sum() / usual.sum())
+    if share > _MOST_ODD_SHARE:
+        yield Finding(
+            "fail",
+            "proportions",
+            f"structures that make up {share:.0%} of the atlases' labels are out of all proportion to the others. "
+            "Check that no part of the anatomy was masked away, and that nothing else was left on.",
+        )
 
 
 def dispute_findings(agreement: np.ndarray, judged: np.ndarray, table: LabelTable) -> Iterator[Finding]:
