@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,15 +14,16 @@ from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan, Volume
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.dicom_files import is_dicom_file
-from MultiAtlasSegLib.io.formats import companion_files
+from MultiAtlasSegLib.io.formats import StrPath, companion_files
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.placement import placed_like
+from MultiAtlasSegLib.io.privacy import without_paths
 from MultiAtlasSegLib.io.scans import read_scan, repaired_intensities
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.measure import Image, on_grid
 
-StrPath = str | os.PathLike[str]
+_DICOM_NAME = "a DICOM series"
 
 
 @dataclass
@@ -34,6 +34,13 @@ class InputReader:
     progress: Progress
     records: dict[str, dict[str, str]] = field(default_factory=dict)
     files: list[Path] = field(default_factory=list)
+    _dicom_sources: list[Path] = field(default_factory=list)
+
+    def publishable(self, message: str) -> str:
+        """Return a message without the paths of DICOM inputs."""
+        for source in self._dicom_sources:
+            message = without_paths(message, source, _DICOM_NAME)
+        return message
 
     def scan(self, role: str, given: StrPath | Scan, *, series: str | None = None) -> Scan:
         if isinstance(given, Scan):
@@ -82,5 +89,8 @@ class InputReader:
         path = Path(given)
         self.files += [path, *companion_files(path)]
         # A DICOM file or folder is often named after the patient.
-        name = "a DICOM series" if path.is_dir() or is_dicom_file(path) else path.name
+        name = path.name
+        if path.is_dir() or is_dicom_file(path):
+            name = _DICOM_NAME
+            self._dicom_sources.append(path)
         self.records[role] = {"name": name, "sha256": content_hash(path)}

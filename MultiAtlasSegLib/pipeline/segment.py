@@ -12,8 +12,9 @@ from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
+from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.inputs import InputReader, StrPath
+from MultiAtlasSegLib.pipeline.inputs import InputReader
 from MultiAtlasSegLib.pipeline.job import Finding, Job, RunLog, Subject
 from MultiAtlasSegLib.pipeline.labelling import Labelling, label_subject, make_job
 from MultiAtlasSegLib.pipeline.measure import Structure, measure_structures, on_grid
@@ -85,6 +86,7 @@ def segment(
         findings = sorted([*log.findings, *findings], key=lambda finding: finding.severity != "fail")
     step.update(1)
 
+    messages = [replace(event, text=reader.publishable(event.text)) for event in messages]
     inputs = {**reader.records, "library": {"name": library.folder.name, "sha256": library.content_hash}}
     return Result(
         scan=image,

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.privacy import without_paths
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.study.bids import describe_tissues
@@ -70,8 +70,6 @@ def segment_scan(opened: tuple[Plan, AtlasLibrary], scan: StudyScan, progress: P
         backend=plan.backend,
         progress=progress.part(0, 0.95),
     )
-    for kind in ("notes", "warnings"):
-        result.record[kind] = [without_source(text, scan) for text in result.record[kind]]
     warnings = [
         f"quality check failed: {text}" if severity == "fail" else text
         for severity, text in ranked_findings(result.record)
@@ -90,11 +88,4 @@ def segment_scan(opened: tuple[Plan, AtlasLibrary], scan: StudyScan, progress: P
 
 def without_source(text: str, scan: StudyScan) -> str:
     """Replace a DICOM scan's paths in a message by the scan's name: they often hold the patient's."""
-    if not scan.dicom:
-        return text
-    folder = scan.source if os.path.isdir(scan.source) else scan.source.parent
-    below = [str(Path(place, name)) for place, folders, files in os.walk(folder) for name in (*folders, *files)]
-    named = sorted((path for path in (str(folder), *below) if path in text), key=len, reverse=True)
-    for path in named:
-        text = text.replace(path, scan.name if path in (str(folder), str(scan.source)) else f"a file of {scan.name}")
-    return text
+    return without_paths(text, scan.source, scan.name) if scan.dicom else text
