@@ -26,8 +26,8 @@ from MultiAtlasSegLib.registration.pyramid import Pyramid
 from MultiAtlasSegLib.registration.warping import resample_field, warp_scan
 
 _SIGMA_NODES = 1.0
-_NORM_WEIGHT = 0.02  # for channels from 0 to 1, at a stiffness of 1
-_STRAIN_WEIGHT = 0.05  # per unit of the channels' weights: it holds what they leave open
+_NORM_WEIGHT = 0.1  # for channels from 0 to 1, at a stiffness of 1
+_STRAIN_WEIGHT = 0.01  # per unit of the channels' weights: it holds what they leave open
 _AFFINE_ITERATIONS = 12
 _FIRST_STEP_NODES = 0.5
 _FAINTEST_WEIGHT = 0.05  # of a channel's largest: fainter voxels are not visited

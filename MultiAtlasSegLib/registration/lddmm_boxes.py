@@ -26,7 +26,7 @@ from MultiAtlasSegLib.registration.warping import warp_labels, warp_scan
 
 Facing = TypeVar("Facing", Scan, LabelMap)
 
-_INTENSITY_WEIGHT = 20.0  # edges between tissues are about a quarter as high as a structure's own
+_INTENSITY_WEIGHT = 10.0  # edges between tissues are about a quarter as high as those of a mask, and count squared
 _INTENSITY_REACH_VOXELS = 4  # around the structures
 _STRUCTURE_REACH_VOXELS = 2
 _MARGIN_VOXELS = 6

@@ -11,8 +11,8 @@ from MultiAtlasSegLib.core.labels import LabelTable
 
 _SPARSE_SHARE = 0.15  # labels that fill less of an image are all compact: nobody labelled the tissue around them
 _MOST_VOLUME_SHARE = 0.03
-_MOST_OPEN_SHARE = 0.12
-_MOST_RADIUS = 1.5  # in standard deviations of the labelled voxels' positions
+_MOST_OPEN_SHARE = 0.09
+_MOST_RADIUS = 1.65  # in standard deviations of the labelled voxels' positions
 _FEWEST_VOXELS = 100
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 
 def advect(steps: np.ndarray) -> np.ndarray:
-    """Return where the particle of each node lies after each of the `steps`, which have shape (times, 3, nx, ny, nz)."""
+    """Return where each node's particle lies after each of the `steps`, which have shape (times, 3, nx, ny, nz)."""
     path = np.empty_like(steps)
     points = np.indices(steps.shape[2:], np.float32).reshape(3, -1)
     for time, step in enumerate(steps):

@@ -46,7 +46,7 @@ class ConfidenceMaps:
         library.prepare(target.backend, progress.silent())
         if target.given and not library.has_initial_labels:
             raise InputError(
-                f"{library.folder} lacks initial/ for some atlas, so confidence maps for the given initial labels cannot "
+                f"{library.folder} lacks initial/ for some atlas, so maps for the given initial labels cannot "
                 "be learned from it. Add the same tool's labels there, or clear lddmm.confidence_library."
             )
         if not target.given and len(library) < 2:

@@ -10,7 +10,7 @@ from MultiAtlasSegLib.core.options import option
 @dataclass(frozen=True)
 class LddmmSettings:
     iterations: tuple[int, ...] = option(
-        (15, 15, 10), "Iterations per level, coarse to fine. The last is at full resolution.", minimum=0, maximum=1000
+        (15, 12, 8), "Iterations per level, coarse to fine. The last is at full resolution.", minimum=0, maximum=1000
     )
     time_steps: int = option(4, "Steps in time of the velocity field.", minimum=2, maximum=32)
     stiffness: float = option(
