@@ -67,7 +67,7 @@ class ContrastProbe:
     def __init__(self, scan: Scan, *, rotation: np.ndarray | None = None, backend: Backend) -> None:
         halvings = max(0, int(np.ceil(np.log2(scan.grid.size / _MOST_VOXELS) / 3)))
         self._pyramid = Pyramid(Pyramid(scan, backend).level(halvings), backend)
-        # Curves are fitted to voxels picked without smoothing: a curve of blurred intensities is another, straighter one.
+        # Curves are fitted to voxels picked without smoothing, since blurred intensities give a straighter curve.
         step = 2**halvings
         picked = np.ascontiguousarray(scan.voxels[::step, ::step, ::step])
         self._picked = Scan(picked, Grid(picked.shape, scan.grid.index2world @ np.diag([step, step, step, 1])))
