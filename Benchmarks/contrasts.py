@@ -39,7 +39,13 @@ _TABLE_2: dict[str, Changes] = {
     **_RIVALS,
     "STAPLE": {"fusion.method": "staple"},
     "beta 0": {"generative.beta": 0.0},
-    "as printed": {"generative.rho": 1.0, "generative.marginalize": False, "generative.border_mixtures": False},
+    "as printed": {
+        "generative.rho": 1.0,
+        "generative.marginalize": False,
+        "generative.border_mixtures": False,
+        "generative.smoothing_voxels": 0.0,
+        "generative.size_exponent": 0.0,
+    },
 }
 
 
@@ -79,19 +85,20 @@ class Bench:
         """Compare with the labels that `default` gives the same person's T1, where both scans reach."""
         for t1_name, names in REAL.items():
             t1 = _real(t1_name)
-            t1_run = self.label(t1, "default")
-            grid = t1_run.subject.scan.grid
+            t1_codes = next(self.fusions(self.label(t1, "default"), {}))
+            grid = t1_codes.grid
             for name in names:
                 scan = _real(name)
                 t1_to_scan = register_rigid(t1, scan, backend=self.backend)
                 extent = LabelMap(np.ones(scan.grid.shape, np.uint16), scan.grid)
                 covered = warp_labels(extent, grid, t1_to_scan, backend=self.backend).voxels
-                reference = self.library.table.decode(t1_run.codes * covered)
+                reference = LabelMap(self.library.table.decode(t1_codes.voxels * covered), grid)
                 for recipe in recipes:
-                    run = self.label(scan, recipe)
-                    labels = (self.ids(codes, grid, t1_to_scan) for codes in self.fusions(run, _RIVALS))
-                    scores = [group_dice(ids, reference, "nine") for ids in labels]
-                    yield [name, f"`{recipe}`", run.job.settings.fusion.method, *scores]
+                    yield [name, f"`{recipe}`", *self._real_scores(self.label(scan, recipe), reference, t1_to_scan)]
+
+    def _real_scores(self, run: Labelling, reference: LabelMap, t1_to_scan: Transform) -> list[object]:
+        labels = (self.ids(codes, reference.grid, t1_to_scan) for codes in self.fusions(run, _RIVALS))
+        return [run.job.settings.fusion.method, *(group_dice(ids, reference.voxels, "nine") for ids in labels)]
 
 
 def _simulation(kind: str, scan_id: str, t1: Scan) -> Scan:

@@ -30,3 +30,7 @@ class GenerativeSettings:
     border_mixtures: bool = option(
         True, "Model a label's intensities anew beside each other label. The paper has one Gaussian a label."
     )
+    smoothing_voxels: float = option(0.7, "Sigma over which close calls are smoothed. 0 is none.", minimum=0, maximum=2)
+    size_exponent: float = option(
+        0.05, "How much a close call leans to the smaller structure. 0 is not at all.", minimum=0, maximum=0.3
+    )

@@ -104,7 +104,9 @@ def test_without_coupling_or_contrast_a_steep_prior_is_the_majority_vote(backend
 
 def test_strong_coupling_follows_the_best_atlas_even_where_the_scan_shows_no_border(fastest):
     def halved(labels, at):
-        return labels.with_voxels(np.where((labels.voxels == 1) & (Y > at), 4, labels.voxels).astype(np.uint16))
+        return labels.with_voxels(
+            np.where((labels.voxels == 1) & np.greater(Y, at), 4, labels.voxels).astype(np.uint16)
+        )
 
     best = halved(anatomy(), 0.15)
     shrunk = anatomy().with_voxels(ndimage.grey_erosion(TRUTH, 3))

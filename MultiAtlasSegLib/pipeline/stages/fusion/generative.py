@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.fusion.close_calls import settle_close_calls
 from MultiAtlasSegLib.fusion.generative import generative_fusion
 from MultiAtlasSegLib.pipeline.job import Job, Subject
 
@@ -25,4 +26,4 @@ def fuse(subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: P
         backend=job.backend,
         progress=progress,
     )
-    return fit.fused
+    return settle_close_calls(fit.fused, sigma_voxels=settings.smoothing_voxels, size_exponent=settings.size_exponent)
