@@ -79,6 +79,7 @@ set(MODULE_PYTHON_SCRIPTS
   io/nrrd.py
   io/payload.py
   io/placement.py
+  io/privacy.py
   io/scan_lists.py
   io/scans.py
   io/seg_nrrd.py
@@ -97,6 +98,7 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/compiled/demons.py
   kernels/compiled/fields.py
   kernels/compiled/filters.py
+  kernels/compiled/first_use.py
   kernels/compiled/flows.py
   kernels/compiled/generative.py
   kernels/compiled/jit.py
@@ -172,8 +174,10 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/stages/memory.py
   pipeline/stages/preparation/__init__.py
   pipeline/stages/preparation/atlas_skulls.py
+  pipeline/stages/preparation/channels.py
   pipeline/stages/preparation/common_space.py
   pipeline/stages/preparation/heads.py
+  pipeline/stages/preparation/intensities.py
   pipeline/stages/preparation/outlines.py
   pipeline/stages/preparation/skulls.py
   pipeline/stages/preparation/templates.py

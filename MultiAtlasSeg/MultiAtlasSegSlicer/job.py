@@ -6,6 +6,7 @@ whose death leaves Python running, so the child is stopped by closing its standa
 
 from __future__ import annotations
 
+import base64
 import contextlib
 import json
 import logging
@@ -26,6 +27,11 @@ from MultiAtlasSegSlicer.child.kernels import kernels_folder
 from MultiAtlasSegSlicer.locate import library_parent
 
 _LAUNCHER = Path(__file__).resolve().parent / "child" / "launch.py"
+# On Windows, the PythonSlicer of Slicer 5.10 garbles arguments that are not ASCII. So all travel as one that is.
+_UNPACK = (
+    "import base64,json,runpy,sys;sys.argv=json.loads(base64.urlsafe_b64decode(sys.argv[1]));"
+    "runpy.run_path(sys.argv[0],run_name='__main__')"
+)
 _STOP_MILLISECONDS = 1900  # the child gives itself 1.5 s
 _POLL_MILLISECONDS = 50
 _STRAY_LINES_SHOWN = 12
@@ -85,7 +91,8 @@ class Job:
         self._process.connect("readyReadStandardError()", self._read)
         self._process.connect("finished(int,QProcess::ExitStatus)", self._finish)
         places = (_LAUNCHER, library_parent(), kernels_folder(), self.scratch)
-        self._process.start(python, [str(argument) for argument in (*places, *arguments)])
+        packed = base64.urlsafe_b64encode(json.dumps([str(part) for part in (*places, *arguments)]).encode())
+        self._process.start(python, ["-P", "-c", _UNPACK, packed.decode()])
         if not self._process.waitForStarted():
             raise MultiAtlasSegError(f"{python} did not start: {self._process.errorString()}.")
         self._scene = slicer.mrmlScene

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,7 +60,7 @@ def read_result(folder: Path, *, confidence: bool, names: Callable[[str], str] =
         images["Tissue classes"] = read_label_map(path), _TISSUES
     if maps := present("confidence_maps"):
         for path in filter(is_image_file, sorted(maps.iterdir())):
-            images[f"Confidence map {image_stem(path)}"] = _read_values(path)
+            images["Confidence map " + re.sub("[-_]", " ", image_stem(path))] = _read_values(path)
     tissue_volumes = read_csv(path) if (path := present("tissue_volumes.csv")) else []
     report = read_text(path) if (path := present("report.html")) else None
     return ResultFiles((labels, table or LabelTable(())), record, images, tissue_volumes, report)

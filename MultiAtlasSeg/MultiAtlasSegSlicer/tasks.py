@@ -143,12 +143,22 @@ def start_add_atlas(
     """Copy a scan and its segmentation into a library. Segments are matched to its structures by name."""
     placement = volume_placement(scan)
     with Job.preparing() as job:
+        if doubt := pairing_doubt(scan, segmentation):
+            job.warn(doubt)
         image = _export(job, scan, "scan.nii.gz", placement.to_world(node_scan(scan)))
         labels_file = _export_segments(job, segmentation, "labels", placement, scan.GetParentTransformNode())
         arguments: list[str | Path] = ["atlases", "add", library_argument(library), image, labels_file, f"--id={name}"]
         if second_channel is not None:
             arguments += ["--second-channel", _export_scan(job, second_channel, "second_channel.nii.gz")]
         return job.start([*arguments, "--replace"] if replace else arguments)
+
+
+def pairing_doubt(scan: slicer.vtkMRMLScalarVolumeNode, segmentation: slicer.vtkMRMLSegmentationNode) -> str | None:
+    """Say why a segmentation may not belong to a scan, if so. It may yet: a T2's labels fit an aligned T1."""
+    own = ResultNodes(segmentation).scan
+    if own is None or own is scan:
+        return None
+    return f"'{segmentation.GetName()}' was made on '{own.GetName()}', not on '{scan.GetName()}'."
 
 
 def start_demo(folder: Path | None = None) -> Job:

@@ -42,7 +42,7 @@ def running(logic, phantom):
     job.listen(heard.append)
     user.wait_until(lambda: heard)
     children = [child for child in psutil.Process().children(recursive=True) if not is_gone(child)]
-    processes = [child for child in children if str(job.scratch) in child.cmdline()]
+    processes = [child for child in children if "runpy.run_path" in " ".join(child.cmdline())]
     assert len(processes) >= 2 and (job.scratch / "scan.nii").exists()
     return job, processes
 

@@ -34,7 +34,7 @@ def test_a_library_is_created_filled_checked_and_pruned(app, panel, tmp_path):
 
     app.user.answers = [False]
     user.click(ui.addButton)
-    assert "Replace it?" in app.user.questions.pop() and panel.session.job is None
+    assert "already has an atlas 'Case_7_T1'" in app.user.questions.pop() and panel.session.job is None
     user.click(ui.checkButton)
     user.wait(panel)
     assert "Usable atlases: 1" in panel.library.activity.ui.log.plainText
@@ -45,6 +45,23 @@ def test_a_library_is_created_filled_checked_and_pruned(app, panel, tmp_path):
     user.wait(panel)
     assert user.items(ui.atlasList) == [] and not panel.segment.ui.applyButton.enabled
     assert len(list((library / "removed").rglob("Case_7_T1.nii.gz"))) == 2
+
+
+def test_labels_of_another_scan_or_of_few_structures_are_not_added_in_silence(app, panel, tmp_path):
+    ui, (image, labels) = panel.library.ui, libraries.blocks()
+    first, second = (scenes.volume_node(image, libraries.AFFINE, name) for name in ("First", "Second"))
+    partial = scenes.painted(first, {"Core": labels == 2035}, "Partial")
+    quick.prepare(panel, first, libraries.write_library(tmp_path / "library"))
+    user.select(panel.segment.ui.outputSelector, partial)
+    assert ui.segmentationSelector.currentNode() is partial
+    user.select(ui.scanSelector, second)
+    assert ui.segmentationSelector.currentNode() is None and not ui.addButton.enabled
+
+    user.select(ui.segmentationSelector, partial)
+    app.user.answers = [False]
+    user.click(ui.addButton)
+    assert "'Partial' was made on 'First', not on 'Second'" in app.user.questions[0]
+    assert "lacks 2 of the library's 3 structures" in app.user.questions[0] and panel.session.job is None
 
 
 def test_validate_and_train_use_the_current_settings(app, panel, phantom, tmp_path):
@@ -128,3 +145,5 @@ def test_a_folder_is_run_and_each_result_opens_on_its_own_scan(app, panel, phant
     user.click(ui.openButton)
     assert "has moved or changed" in app.user.errors.pop()
     assert ResultNodes(panel.segment.ui.outputSelector.currentNode()).scan is None
+    slicer.mrmlScene.AddNewNodeByClass("vtkMRMLTableNode")
+    assert panel.segment.ui.scanSelector.currentNode() is None

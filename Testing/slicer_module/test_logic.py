@@ -141,14 +141,16 @@ def test_a_refusal_has_the_message_of_the_library_and_changes_no_node(logic, pha
 
 def test_a_second_run_leaves_nothing_of_the_first_but_its_own_inputs(logic, phantom):
     scan = scenes.load_volume(phantom.scan)
-    options = quick.options(preparation__bias_correction=True)
-    segmentation = logic.segment(scan, phantom.library, confidence=True, **options)
-    corrected = logic.result(segmentation).images["Corrected scan"]
-    again = logic.segment(corrected, phantom.library, output=segmentation, structures="Brain Stem", **quick.options())
+    brain = scenes.painted(scan, {"Brain": voxels_of(phantom.truth) > 0})
+    segmentation = logic.segment(scan, phantom.library, confidence=True, mask=brain, **quick.options())
+    mask = logic.result(segmentation).images["Brain mask"]
+    again = logic.segment(
+        scan, phantom.library, output=segmentation, mask=mask, structures="Brain Stem", **quick.options()
+    )
     assert again is segmentation
     assert [segment.GetName() for segment in scenes.segments(segmentation)] == ["Brain Stem"]
-    assert logic.result(segmentation).images == {}
-    assert slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode") == [scan, corrected]
+    assert slicer.mrmlScene.IsNodePresent(mask) and mask not in logic.result(segmentation).images.values()
+    assert slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode") == [scan]
     assert [len(table_rows(node)) for node in slicer.util.getNodesByClass("vtkMRMLTableNode")] == [1]
 
 

@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 import slicer
+from scipy import ndimage
 
 from MultiAtlasSegLib import Settings
 from MultiAtlasSegLib.pipeline.settings import describe_settings, recipe_descriptions
@@ -64,6 +65,9 @@ def test_the_demo_gives_a_result_in_one_click_that_can_be_looked_at_and_compared
     dice = [float(text) for text in user.column(panel.compare.ui.table, "Dice")]
     assert len(dice) == 15 and np.mean(dice) > 0.9
     assert [row["dice"] for row in table_rows(panel.session.parameters.comparison)] == pytest.approx(dice, abs=1e-3)
+    user.select(panel.compare.ui.referenceSelector, output)
+    assert not panel.compare.ui.table.visible
+    assert not panel.library.ui.addButton.enabled and "cache" in panel.library.ui.reasonLabel.text
 
     slicer.mrmlScene.Clear()
     assert not app.user.opened[0].exists()
@@ -181,6 +185,31 @@ def test_a_failed_check_is_shown_with_its_labels_and_the_worst_structure_first(a
         table.GetColumnByName("expected_dice").SetValue(row, dice)
     user.click(panel.result.ui.worstFirstBox)
     assert user.column(panel.result.ui.table, "Structure")[:4] == [names[2], names[3], names[1], names[0]]
+
+
+def test_initial_labels_give_a_confidence_map_that_is_shown_on_its_structure(panel, phantom, tmp_path):
+    """The other tool's labels are the true ones moved by a voxel, so the map must doubt the structure's edge."""
+    library = quick.small_library(phantom, tmp_path / "library", ("01", "02"))
+    for path in (library / "labels").iterdir():
+        atlas = nibabel.load(path)
+        libraries.save(library / "initial" / path.name, np.roll(atlas.dataobj, 1, axis=0), atlas.affine)
+    truth, layers = nibabel.load(phantom.truth), slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSliceCompositeNode")
+    initial = scenes.volume_node(np.roll(truth.dataobj, 1, axis=0), truth.affine, kind="vtkMRMLLabelMapVolumeNode")
+    quick.prepare(panel, scenes.load_volume(phantom.scan), library)
+    user.choose(panel.segment.ui.recipeBox, "confidence-lddmm")
+    user.select(panel.advanced.ui.initialLabelsSelector, initial)
+    user.click(panel.advanced.editors["lddmm.save_confidence_maps"])
+    structures = panel.segment.ui.structureList
+    user.click_item(structures, user.items(structures).index("Left Thalamus (10)"), tick=True)
+    user.click(panel.segment.ui.applyButton)
+    user.wait(panel)
+    assert "initial_labels" in ResultNodes(panel.session.parameters.output).record["inputs"]
+
+    user.choose(panel.result.ui.overlayBox, "Confidence map 10 Left Thalamus")
+    shown = slicer.mrmlScene.GetNodeByID(layers.GetForegroundVolumeID())
+    doubted = ndimage.center_of_mass(1 - slicer.util.arrayFromVolume(shown).T)
+    thalamus = np.argwhere(np.asarray(truth.dataobj) == 10).mean(axis=0)
+    assert np.linalg.norm(scenes.index2ras(shown) @ [*doubted, 1] - truth.affine @ [*thalamus, 1]) < 6
 
 
 def test_cancel_and_a_refusal_leave_the_scene_and_free_the_panel(app, panel, blocks):

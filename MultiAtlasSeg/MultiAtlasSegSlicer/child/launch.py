@@ -14,7 +14,7 @@ from pathlib import Path
 
 
 def main(library_parent: str, kernels: str, scratch: str, command: str, *arguments: str) -> int:
-    sys.path[:1] = [str(Path(__file__).resolve().parents[2]), library_parent]  # in place of this script's folder
+    sys.path[:0] = [str(Path(__file__).resolve().parents[2]), library_parent]
     sys.path.append(kernels)  # last, so that nothing in it can hide one of Slicer's packages
     for variable in ("TMPDIR", "TEMP", "TMP"):
         os.environ[variable] = scratch

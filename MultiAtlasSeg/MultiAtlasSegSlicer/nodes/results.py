@@ -30,6 +30,7 @@ _STRUCTURE_COLUMNS = {
     "library_min_mm3": float,
     "library_max_mm3": float,
 }
+_CERTAIN = 0.99  # above it nothing is drawn, or the background would tint the whole scan
 _UTF_8 = 106  # its IANA number, which text nodes use
 _CONFIDENCE_COLOURS = "vtkMRMLColorTableNodeFileViridis.txt"
 
@@ -142,5 +143,7 @@ def _place(node: slicer.vtkMRMLDisplayableNode, placement: Placement, scan: slic
 def _show_as_fraction(display: slicer.vtkMRMLScalarVolumeDisplayNode) -> None:
     display.AutoWindowLevelOff()
     display.SetWindowLevelMinMax(0, 1)
+    display.SetThreshold(0, _CERTAIN)
+    display.ApplyThresholdOn()
     if slicer.mrmlScene.GetNodeByID(_CONFIDENCE_COLOURS):
         display.SetAndObserveColorNodeID(_CONFIDENCE_COLOURS)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import slicer
+
 from MultiAtlasSegSlicer import tasks
 from MultiAtlasSegSlicer.nodes.tables import table_rows
 from MultiAtlasSegSlicer.panels.section import Activity, Section
@@ -18,8 +20,8 @@ class CompareSection(Section):
         self.view = TableView(self, _HEADINGS)
         self._followed: object = None
         self._drawn: object = None
-        self.on_node(self.ui.resultSelector, lambda _: session.refresh())
-        self.bind_node(self.ui.referenceSelector, "reference")
+        self.on_node(self.ui.resultSelector, lambda _: self._forget_scores())
+        self.bind_node(self.ui.referenceSelector, "reference", self._choose_reference)
         self.on_click(self.ui.compareButton, self._compare)
 
     def refresh(self) -> None:
@@ -29,10 +31,20 @@ class CompareSection(Section):
             ui.resultSelector.setCurrentNode(given.output)
         result = ui.resultSelector.currentNode()
         ui.compareButton.enabled = bool(result and given.reference) and self.session.busy_fault() is None
-        ui.table.visible = given.comparison is not None
+        ui.table.visible = ui.scoresLabel.visible = given.comparison is not None
+        ui.scoresLabel.text = given.comparison.GetName() if given.comparison else ""
         if given.comparison is not self._drawn:
             self._drawn = given.comparison
             self.view.show(table_rows(given.comparison) if given.comparison else [])
+
+    def _choose_reference(self, node: slicer.vtkMRMLNode | None) -> None:
+        self.parameters.reference = node
+        self._forget_scores()
+
+    def _forget_scores(self) -> None:
+        """The scores are of other labels. Their table node stays in the scene."""
+        self.parameters.comparison = None
+        self.session.refresh()
 
     def _compare(self) -> None:
         job = tasks.start_compare(self.ui.resultSelector.currentNode(), self.parameters.reference)

@@ -4,13 +4,21 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import slicer
+
+from MultiAtlasSegLib.atlases.cache import cache_folder
 from MultiAtlasSegLib.atlases.catalog import CATALOG
+from MultiAtlasSegLib.core.labels import LabelTable, plain_name
 from MultiAtlasSegSlicer import tasks
 from MultiAtlasSegSlicer.commands import start_command, start_run
 from MultiAtlasSegSlicer.job import Job
+from MultiAtlasSegSlicer.nodes.segments import segment_labels
 from MultiAtlasSegSlicer.panels.dialogs import ask_folder, confirm, open_in_browser
-from MultiAtlasSegSlicer.panels.section import Activity, Section, file_name
+from MultiAtlasSegSlicer.panels.section import Activity, Section, file_name, show_text
 from MultiAtlasSegSlicer.panels.session import Session
+
+_USUAL_GAPS = 0.1  # the share of a library's structures that a whole atlas may lack, since some are rare
+_IN_THE_CACHE = "This library lies in the cache, which may be cleared, so it cannot be changed. Create or download one."
 
 
 class LibrarySection(Section):
@@ -24,7 +32,7 @@ class LibrarySection(Section):
         ui = self.ui
         for name in CATALOG:
             ui.catalogBox.addItem(name)
-        self.on_node(ui.scanSelector, lambda _: self._suggest_name())
+        self.on_node(ui.scanSelector, self._choose_scan)
         self.on_node(ui.segmentationSelector, lambda _: session.refresh())
         self.on_node(ui.secondChannelSelector, lambda _: session.refresh())
         self.on(ui.nameEdit, "textChanged(QString)", session.refresh)
@@ -62,14 +70,24 @@ class LibrarySection(Section):
                 selector.setCurrentNode(node)
             self._suggest_name()
         idle = self.session.busy_fault() is None
-        editable = idle and library.folder is not None
+        cached = library.folder is not None and library.folder.resolve().is_relative_to(cache_folder().resolve())
+        show_text(ui.reasonLabel, _IN_THE_CACHE if cached else None)
+        editable = idle and library.folder is not None and not cached
         ui.createButton.enabled = ui.downloadButton.enabled = idle
-        ui.checkButton.enabled = editable
+        ui.checkButton.enabled = idle and library.folder is not None
         ui.removeButton.enabled = editable and ui.atlasList.currentRow >= 0
         ui.validateButton.enabled = ui.trainButton.enabled = self.session.run_fault() is None
         complete = ui.scanSelector.currentNode() and ui.segmentationSelector.currentNode() and ui.nameEdit.text.strip()
         ui.addButton.enabled = editable and bool(complete)
         ui.reportButton.visible = bool(given.validation) and self._report.is_file()
+
+    def _choose_scan(self, scan: slicer.vtkMRMLScalarVolumeNode | None) -> None:
+        """The other two nodes were the last scan's."""
+        self.ui.secondChannelSelector.setCurrentNode(None)
+        segmentation = self.ui.segmentationSelector.currentNode()
+        if scan and segmentation and tasks.pairing_doubt(scan, segmentation):
+            self.ui.segmentationSelector.setCurrentNode(None)
+        self._suggest_name()
 
     def _suggest_name(self) -> None:
         scan = self.ui.scanSelector.currentNode()
@@ -97,17 +115,33 @@ class LibrarySection(Section):
     def _add(self) -> None:
         ui, name = self.ui, self.ui.nameEdit.text.strip()
         replace = name in self.session.library.ids
-        if replace and not confirm(f"The library already has an atlas '{name}'. Replace it?"):
+        scan, segmentation = ui.scanSelector.currentNode(), ui.segmentationSelector.currentNode()
+        doubts = [tasks.pairing_doubt(scan, segmentation), self._gaps(segmentation)]
+        if replace:
+            doubts.append(f"The library already has an atlas '{name}', which will be set aside.")
+        if any(doubts) and not confirm("\n\n".join([*filter(None, doubts), "Add it all the same?"])):
             return
         job = tasks.start_add_atlas(
             self._folder,
-            ui.scanSelector.currentNode(),
-            ui.segmentationSelector.currentNode(),
+            scan,
+            segmentation,
             name=name,
             second_channel=ui.secondChannelSelector.currentNode(),
             replace=replace,
         )
         self._edit(job)
+
+    def _gaps(self, segmentation: slicer.vtkMRMLSegmentationNode) -> str | None:
+        """An atlas votes for the background wherever it lacks a structure."""
+        table = self.session.library.table or LabelTable(())
+        present = {plain_name(label.name) for label in segment_labels(segmentation).values()}
+        missing = [label.name for label in table if plain_name(label.name) not in present]
+        if len(missing) <= _USUAL_GAPS * len(table):
+            return None
+        return (
+            f"'{segmentation.GetName()}' lacks {len(missing)} of the library's {len(table)} structures, such as "
+            f"'{missing[0]}'. As an atlas, it will count against them."
+        )
 
     def _remove(self) -> None:
         name = self._listed[self.ui.atlasList.currentRow]

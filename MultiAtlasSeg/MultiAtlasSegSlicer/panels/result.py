@@ -58,7 +58,7 @@ class ResultSection(Section):
             if node.GetDisplayNode():
                 node.GetDisplayNode().SetVisibility(node is segmentation)
         segmentation.GetDisplayNode().SetVisibility2DFill(True)
-        self.parameters.output = segmentation
+        self.parameters.output, self.parameters.comparison = segmentation, None
         self.session.refresh()
 
     def refresh(self) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import qt
 import slicer
+import vtk
 
 from MultiAtlasSegLib.core.errors import MultiAtlasSegError
 from MultiAtlasSegLib.pipeline.settings import Settings
@@ -136,7 +137,9 @@ class Session(slicer.util.VTKObservationMixin):
         self.addObserver(self.parameters.node, "ModifiedEvent", self.refresh)
         if not self.parameters.library:
             self.parameters.library = str(slicer.util.settingsValue(_LAST_LIBRARY, ""))
-        self._after_addition()
+        if self.parameters.output is None:  # else a volume picked by chance would pass for that result's scan
+            for node in reversed(slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")):
+                self._offer_scan(node)
         self.refresh()
 
     def _watch_scan(self) -> None:
@@ -147,15 +150,16 @@ class Session(slicer.util.VTKObservationMixin):
                 self._scan.RemoveObserver(self._scan_observer)
             self._scan, self._scan_observer = scan, scan.AddObserver(event, self.refresh) if scan else 0
 
-    def _after_addition(self, *_: object) -> None:
-        """With no scan chosen, take the latest volume that is no part of a result."""
-        if self.listening and self.parameters.scan is None:
-            for node in reversed(slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")):
-                if node.GetClassName() == "vtkMRMLScalarVolumeNode" and not (
-                    node.GetHideFromEditors() or is_part(node)
-                ):
-                    self.choose_scan(node)
-                    return
+    @vtk.calldata_type(vtk.VTK_OBJECT)
+    def _after_addition(self, scene: object, event: object, node: slicer.vtkMRMLNode) -> None:
+        if self.listening:
+            self._offer_scan(node)
+
+    def _offer_scan(self, node: slicer.vtkMRMLNode) -> None:
+        """With no scan chosen, take this node if it could be one."""
+        is_scan = node.GetClassName() == "vtkMRMLScalarVolumeNode" and not (node.GetHideFromEditors() or is_part(node))
+        if is_scan and self.parameters.scan is None:
+            self.choose_scan(node)
 
     def _before_removal(self, *_: object) -> None:
         self._removing += 1

@@ -17,6 +17,8 @@ _CLASSES = (
     "QCheckBox QComboBox QFormLayout QGroupBox QLabel QLineEdit QListWidgetItem QTableWidgetItem QVBoxLayout QWidget"
 )
 
+_ASCII_ONLY = """if printf %s "$*" | LC_ALL=C grep -q '[^ -~]'; then echo 'Windows would garble this' >&2; exit 1; fi"""
+
 
 @dataclass
 class User:
@@ -158,7 +160,7 @@ def write_python_slicer(folder):
         (folder / "PythonSlicer.bat").write_text(f'@"{sys.executable}" %*\n')
     else:
         launcher = folder / "PythonSlicer"
-        launcher.write_text(f'#!/bin/sh\n{shlex.quote(sys.executable)} "$@"\nexit $?\n')
+        launcher.write_text(f'#!/bin/sh\n{_ASCII_ONLY}\n{shlex.quote(sys.executable)} "$@"\nexit $?\n')
         launcher.chmod(0o755)
     return f"{folder}{os.pathsep}{os.environ['PATH']}"
 
