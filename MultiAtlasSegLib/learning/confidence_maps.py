@@ -74,7 +74,7 @@ def within_bound(errors: Scan) -> np.ndarray:
 
 def confidence_map(passes: Sequence[np.ndarray], *, backend: Backend) -> np.ndarray:
     """Return the share of passes among the 3x3x3 neighbours in all training scans (equation 1)."""
-    return np.clip(box_mean(np.mean(passes, axis=0, dtype=np.float32), 1, backend), 0, 1)
+    return np.clip(box_mean(np.stack(passes).mean(axis=0), 1, backend), 0, 1)
 
 
 def _to_boundary(mask: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ def compact_structures(atlases: Sequence[Atlas], table: LabelTable) -> tuple[int
     twins = table.mirror_codes()
     measures = np.array([_measures(atlas, table.code_count) for atlas in atlases])
     present = [code for code in range(1, table.code_count) if measures[:, 0, code].any()]
-    filled = np.mean([np.count_nonzero(a.labels.voxels) / max(np.count_nonzero(a.image.voxels), 1) for a in atlases])
+    filled = np.mean([np.count_nonzero(a.labels.voxels) / (np.count_nonzero(a.image.voxels) + 1) for a in atlases])
     chosen = []
     for code in present:
         voxels, volume_share, open_share, radius = np.median(

@@ -23,8 +23,8 @@ def texture(points):
     return 0.5 + (np.sin(x / 2.1 + y / 7) + np.sin(y / 2.3 - z / 6) + np.sin(z / 1.9 + x / 8)) / 7
 
 
-def ball(grid, radius_mm, centre=(0, 0, 0)):
-    return Scan(1 / (1 + np.exp(1.5 * (np.linalg.norm(world_points(grid) - centre, axis=-1) - radius_mm))), grid)
+def ball(grid, radius_mm, centre=(0, 0, 0), slope=1.5):
+    return Scan(1 / (1 + np.exp(slope * (np.linalg.norm(world_points(grid) - centre, axis=-1) - radius_mm))), grid)
 
 
 def bump(points):
@@ -113,8 +113,10 @@ def test_a_known_deformation_is_recovered(grid_kind, fastest):
 
 def test_channels_that_disagree_pull_as_their_weights_say(fastest):
     def shift(right, left):
-        pulls = ((right, 0.4), (left, -0.4))  # within the edge's width, so the pulls add up linearly
-        channels = [Channel(ball(GRID, 7), ball(GRID, 7, (x, 0, 0)), weight * ONES) for weight, x in pulls]
+        pulls = ((right, 0.4), (left, -0.4))  # well within a soft edge, so the pulls add up linearly
+        channels = [
+            Channel(ball(GRID, 7, slope=0.6), ball(GRID, 7, (x, 0, 0), 0.6), weight * ONES) for weight, x in pulls
+        ]
         return register(channels, fastest).fixed_to_moving(fastest)([[7.0, 0, 0], [-7.0, 0, 0]])[:, 0].mean()
 
     assert shift(20, 0) == pytest.approx(0.4, abs=0.05)
