@@ -59,7 +59,7 @@ def label_priors(labels: Sequence[LabelMap], *, rho: float, backend: Backend, pr
     indices = np.nonzero(contested)
     is_odd = (indices[0] + indices[1] + indices[2]) % 2 == 1
     order = np.argsort(is_odd, kind="stable")
-    places = sum((index[order] + reach) * stride for index, stride in zip(indices, strides, strict=True))
+    places = np.ravel_multi_index([index[order] + reach for index in indices], stack.shape[:3])
     rows = kernel_input(stack, np.uint16).reshape(-1, len(labels))
     numbers = np.full(len(rows), -1, np.int32)
     numbers[places] = np.arange(len(order))

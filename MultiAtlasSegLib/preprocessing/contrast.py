@@ -33,6 +33,7 @@ _FIRST_CURVES = (
     (0.70, 0.70, 0.70, 0.70, 0.70, 0.70, 0.70),  # flat, which leaves the outline to align by
 )
 _LIKE = 0.9  # an atlas that correlates this well with its synthesised self has the scan's contrast already
+_LIKE_IN_HEADS = 0.8
 _CLEAR_AFFINE_CORRELATION = 0.33
 _LEAST_GAIN = 0.04
 _LEAST_CORRELATION = 0.45  # after deformation; noise and other organs stay below it
@@ -106,6 +107,14 @@ class ContrastProbe:
             return ContrastMatch(False, best.curve, plain.plain_correlation, best.correlation, deformed=True)
         differs = best.likeness < _LIKE and best.correlation >= _LEAST_CORRELATION
         return ContrastMatch(differs, best.curve, plain.plain_correlation, best.correlation, deformed=True)
+
+    def is_alike_within_labels(self, atlas: Atlas) -> bool:
+        """Take the first look only where an atlas is labelled. Bone and scalp look much the same in every contrast."""
+        scan, backend = self._picked, self._backend
+        scan_to_atlas = self._affine.register(Pyramid(atlas.image, backend), rotation=self._rotation)[0]
+        labelled = atlas.image.with_voxels(atlas.image.voxels * (atlas.labels.voxels != 0))
+        warped = warp_scan(labelled, scan.grid, scan_to_atlas, backend=backend).voxels
+        return fit_curve(scan.voxels, [warped], [intensity_knots(labelled)], backend=backend).likeness >= _LIKE_IN_HEADS
 
     def _fit(
         self,

@@ -43,7 +43,7 @@ def intensity_knots(image: Scan) -> np.ndarray:
     sample = image.voxels[::2, ::2, ::2]
     counts = np.bincount(_bins(sample[sample > 0]), minlength=_BINS) + 1e-6
     levels = np.arange(_BINS) / (_BINS - 1)
-    means = np.linspace(*np.interp([0.02, 0.9], counts.cumsum() / counts.sum(), levels), 3)
+    means = np.interp([0, 1, 2], [0, 2], np.interp([0.02, 0.9], counts.cumsum() / counts.sum(), levels))
     for _ in range(_CLASS_ITERATIONS):
         classes = np.searchsorted((means[1:] + means[:-1]) / 2, levels)
         means = (np.bincount(classes, counts * levels, 3) + 1e-9 * means) / (np.bincount(classes, counts, 3) + 1e-9)

@@ -91,5 +91,5 @@ def update_memberships(
             memberships[first + v, m] = updated[m] / total
             agreeing += updated[m] / total * field[m]
         log_totals += np.log(total)
-        agreement += agreeing
+        agreement += float(agreeing)
     return log_totals, agreement

@@ -12,10 +12,30 @@ from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.pipeline.job import Finding, Job, Subject
+from MultiAtlasSegLib.pipeline.stages.preparation.atlas_skulls import labels_cover_brain
+from MultiAtlasSegLib.pipeline.stages.preparation.outlines import LibraryOutlines
+from MultiAtlasSegLib.pipeline.stages.working_grid import standard_subject
 from MultiAtlasSegLib.preprocessing.contrast import ContrastMatch, ContrastProbe, contrast_groups, contrast_signature
 from MultiAtlasSegLib.preprocessing.synthesis import synthesized
 
 _SIGNATURE_VERSION = 1
+
+
+def plan_stripping(subject: Subject, job: Job, progress: Progress) -> Job:
+    """Take the raw subject. Have both skulls stripped where scan and atlases are heads of different contrasts.
+
+    No one curve serves a whole head: air and bone stay dark, whatever becomes of the fluid.
+    """
+    options = job.settings.preparation
+    if subject.mask is not None or options.skull_stripping != "auto" or job.settings.contrast.match == "never":
+        return job
+    outlines = LibraryOutlines.trace(job, progress)
+    if not outlines.typical.is_head or not (options.template or labels_cover_brain(job, outlines)):
+        return job
+    probe = ContrastProbe(standard_subject(subject, job.library, job.backend).scan, backend=job.backend)
+    if all(probe.is_alike_within_labels(job.load_atlas(group[0])) for group in _groups(job.library, progress)):
+        return job
+    return replace(job, settings=job.settings.with_values({"preparation.skull_stripping": "both"}))
 
 
 def match_contrast(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]:

@@ -11,7 +11,7 @@ from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.pipeline.job import Subject
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.stages.contrast import match_contrast
+from MultiAtlasSegLib.pipeline.stages.contrast import match_contrast, plan_stripping
 from MultiAtlasSegLib.pipeline.stages.working_grid import standard_subject
 
 
@@ -75,6 +75,16 @@ def test_in_a_mixed_library_only_the_atlases_of_another_contrast_change(phantom,
         for atlas in map(job.load_atlas, job.library.ids):
             fluid, white = (atlas.image.voxels[atlas.labels.voxels == job.library.table.code(i)].mean() for i in (4, 2))
             assert (fluid > white) == (contrast == "t2")
+
+
+def test_heads_are_stripped_on_both_sides_only_where_their_brains_differ_in_contrast(fastest, tmp_path):
+    atlas = phantom_subject(1, spacing_mm=4, skull=True)
+    write_volume(atlas.scan, tmp_path / "images/a.nii.gz")
+    write_volume(atlas.labels, tmp_path / "labels/a.nii.gz")
+    job = make_job(AtlasLibrary(tmp_path), Settings(), fastest)
+    for contrast, stripping in (("t1", "auto"), ("pd", "both")):
+        subject = Subject(phantom_subject(0, spacing_mm=4, contrast=contrast, skull=True).scan)
+        assert plan_stripping(subject, job, Progress()).settings.preparation.skull_stripping == stripping
 
 
 def test_the_recipe_gives_the_same_structure_on_any_thread_count(phantom):
