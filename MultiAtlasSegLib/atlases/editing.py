@@ -171,6 +171,12 @@ def _extended_table(
     unnamed = [str(value) for value in naming.ids[-1] if naming.table.by_id(value).name == generic_name(value)]
     if settled and unnamed:
         progress.warn(f"{new.path} holds ids that the library has no name for: {', '.join(unnamed[:10])}.")
+    usual = set.intersection(*map(set, naming.ids[:-1])) if contents else set()
+    if missing := [naming.table.by_id(value).name for value in sorted(usual - set(naming.ids[-1]))]:
+        progress.warn(
+            f"{new.path} lacks {len(missing)} of the {len(usual)} structures that every other atlas has, such as "
+            f"{missing[0]}. It will vote against them. If it was limited to some structures, label them all."
+        )
     table = LabelTable([*settled, *naming.added])
     return naming.ids[-1], naming.added, table if len(table) > len(known) else None
 

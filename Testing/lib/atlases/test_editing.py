@@ -151,3 +151,10 @@ def test_every_removed_or_replaced_version_of_the_labels_is_kept(folder, labels)
     assert AtlasLibrary(second).table.by_id(2035).name == "Core"
     with pytest.raises(SettingsError, match="no atlas 'a'"):
         remove_atlas(folder, "a")
+
+
+def test_adding_labels_of_only_some_structures_warns(folder, image, tmp_path):
+    events, some = [], save(tmp_path / "some.nii.gz", LABELS * (LABELS != 9))
+    add_atlas(folder, image, some, progress=Progress(events.append))
+    (warning,) = [event.text for event in events if event.kind == "warning"]
+    assert "lacks 1 of the 3 structures" in warning and "Right Lobe" in warning
