@@ -14,7 +14,7 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.job import Job, Subject
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.pipeline.stages.align import align_atlases
-from MultiAtlasSegLib.pipeline.stages.contrast import match_contrast
+from MultiAtlasSegLib.pipeline.stages.contrast import match_contrast, plan_stripping
 from MultiAtlasSegLib.pipeline.stages.correct import correct, needs_training, train
 from MultiAtlasSegLib.pipeline.stages.memory import within_memory
 from MultiAtlasSegLib.pipeline.stages.prepare import prepare
@@ -53,6 +53,7 @@ def label_subject(subject: Subject, job: Job, progress: Progress) -> Labelling:
     """Label a subject, given on any grid with its raw intensities."""
     with job.log.timing("prepare"):
         step = progress.part(0, 0.1, "Preparing the scan")
+        job = plan_stripping(subject, job, step.part(0, 0))
         subject, job = prepare(canonical_subject(subject), job, step.part(0, 0.6))
         subject = standard_subject(subject, job.library, job.backend)
         subject, job = match_contrast(subject, job, step.part(0.6, 1))

@@ -22,6 +22,7 @@ from MultiAtlasSegLib.selection.ranking import most_similar
 
 _STRUCTURE_MARGIN_MM = 10.0  # around where the affine alignments put the structures
 _SHORTLIST = 3  # times `selection.count` go on from the affine alignment to the deformable ranking
+_MIRROR_MISFIT = 2.0  # times the real atlases': a reflection that aligns worse shows anatomy that is not symmetric
 _RANKING_ITERATIONS = (10,)
 _RANKING_VOXELS = 12_000  # a level with fewer says too little about the fit
 
@@ -59,6 +60,8 @@ def align_atlases(subject: Subject, job: Job, progress: Progress) -> tuple[Subje
         return found
 
     candidates = list(itertools.chain(*backend.map(align, job.library.ids, progress.part(0, 0.6))))
+    usual_misfit = np.median([1 - candidate.similarity for candidate in candidates if not candidate.mirrored])
+    candidates = [c for c in candidates if not c.mirrored or 1 - c.similarity <= _MIRROR_MISFIT * usual_misfit]
     if job.structures:
         subject = _around_structures(subject, candidates, job)
     if ranked and len(candidates) > selection.count:

@@ -80,6 +80,12 @@ def test_ranking_puts_the_scan_s_own_atlas_first_and_the_run_warns(phantom):
     assert mean_dice(own.labels.voxels, read_label_map(files.labels).voxels) > 0.99
 
 
+def test_a_reflection_is_used_only_if_it_fits_about_as_well(phantom):
+    own = AtlasLibrary(phantom.library).atlas_files("03").image
+    used = [len(segment(scan, phantom.library, only=["03"]).record["atlases"]) for scan in (phantom.scan, own)]
+    assert used == [2, 1]
+
+
 def test_only_and_exclude_choose_the_atlases(phantom):
     few = segment(phantom.scan, phantom.library, settings="fast", only=["01", "02", "04"], exclude=["02"])
     assert sorted(atlas["id"] for atlas in few.record["atlases"]) == ["01", "04"]
