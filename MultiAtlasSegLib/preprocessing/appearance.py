@@ -7,7 +7,7 @@ import numpy as np
 from MultiAtlasSegLib.preprocessing.template import Template
 
 SHELL_MM = 7.0  # around an adult's brain lie fluid, then bone, and scalp only beyond this
-BONE = -1  # among the maps
+OUTSIDE, BONE = slice(-2, None), -1  # among the maps
 _RIM_MM = 3.0
 
 

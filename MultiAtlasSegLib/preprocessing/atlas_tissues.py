@@ -9,6 +9,7 @@ from MultiAtlasSegLib.preprocessing.morphology import distance_mm
 
 _BINS = 96
 _ITERATIONS = 40
+_PURE = 0.7  # a label with this share of one component is all of that tissue
 _SAMPLE_STEP = 2  # voxels, along each axis
 _FEWEST_SAMPLES = 20_000
 
@@ -32,7 +33,7 @@ def atlas_tissues(image: Scan, labels: LabelMap, brain: np.ndarray, tissue_by_co
 
 
 def _fit_mixture(counts: np.ndarray) -> np.ndarray:
-    """Return each component's posterior, by label and intensity bin. They are ordered from dark to bright."""
+    """Return each component's claim, by label and intensity bin. They are ordered from dark to bright."""
     levels = np.arange(_BINS, dtype=np.float64)
     cumulative = np.cumsum(counts.sum(axis=0)) / counts.sum()
     dark, bright = np.searchsorted(cumulative, [0.02, 0.98])
@@ -49,6 +50,7 @@ def _fit_mixture(counts: np.ndarray) -> np.ndarray:
         histograms /= histograms.sum(axis=1, keepdims=True)
         means = (histograms * levels).sum(axis=1)
         variances = (histograms * (levels - means[:, None]) ** 2).sum(axis=1) + 1
+    posterior += (shares >= _PURE)[:, :, None]
     return np.asarray(posterior[np.argsort(means)])
 
 

@@ -15,6 +15,7 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.smoothing import gaussian
 from MultiAtlasSegLib.preprocessing.appearance import (
     BONE,
+    OUTSIDE,
     SHELL_MM,
     appearance_maps,
     correlation,
@@ -31,11 +32,13 @@ _MARGIN_MM = 10.0  # lengths are for an adult's brain
 _HEAD_ITERATIONS = (0, 15)  # on a coarser level, the skull is too thin to keep the brain's edge from the scalp's
 _BRAIN_ITERATIONS = (20, 15)
 _FORCE_SIGMA, _FIELD_SIGMA = 1.2, 0.6
-_REACH_MM, _FADE_MM = 2.0, 5.0  # the scan is shown as it is so far beyond the brain, and then fades into bone
+_REACH_MM, _FADE_MM = 3.0, 5.0  # the scan is shown as it is so far beyond the brain, and then fades into bone
+_DARKENING = 0.5  # of the way from the fitted intensities outside the brain down to the fluid's
 _AFFINE_BLUR_MM, _DEFORMED_BLUR_MM = 2.0, 1.0  # of the priors, for what the alignment misses
 _AFFINE_BIAS_DEGREE = 2  # a finer field would mistake misplaced priors for bias
 _PRIOR_FLOOR = 0.06  # of the prior of brain is shared evenly, so that intensities can overrule the template
 _FEWEST_VOXELS = 200
+_BLANK, _MOST_BLANK = 0.01, 0.03  # an intensity, and the share of the brain that may be as dark
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,7 @@ class BrainFit:
     """A template fitted to the `box` of a scan. The arrays lie on `grid`, which covers that box at another spacing.
 
     `likeness` is the correlation, deep in the brain, of the scan with the deformed template in the scan's contrast.
+    `channels` is how many took part: a second one that does not cover the brain is left out.
     """
 
     box: Box
@@ -50,6 +54,7 @@ class BrainFit:
     priors: np.ndarray
     posteriors: np.ndarray
     likeness: float
+    channels: int
 
 
 def fit_brain(
@@ -81,6 +86,7 @@ def fit_brain(
     if np.count_nonzero(core) < _FEWEST_VOXELS:
         return None
     images = [scaled_to_brain(resample_scan(c.cropped(box), grid, backend=backend).voxels, core) for c in channels]
+    images[1:] = [image for image in images[1:] if np.mean(image[core] <= _BLANK) <= _MOST_BLANK]
 
     maps, corrected = appearance_maps(template), images[0]
     for number in progress.each(range(passes + 1)):
@@ -94,7 +100,7 @@ def fit_brain(
     core = placed.core & region
     deep = placed.sampled(maps, core)
     likeness = correlation(corrected[core], weighted_sum(deep, fit_weights(deep, corrected[core])))
-    return BrainFit(box, grid, priors, model.posteriors(images, priors, region), likeness)
+    return BrainFit(box, grid, priors, model.posteriors(images, priors, region), likeness, len(images))
 
 
 class _Placed:
@@ -125,7 +131,11 @@ def _deformed(placed: _Placed, maps: np.ndarray, scan: np.ndarray, *, has_scalp:
     """Render the template in the scan's contrast, and deform it further towards the scan."""
     backend, template = placed.backend, placed.template
     weights = fit_weights(placed.sampled(maps, placed.near), scan[placed.near])
-    if has_scalp:  # the template has none, and its edge would be drawn to the scan's
+    if has_scalp:
+        # Were the rim fitted freely, it could take the look of a thick cortex, which would then stay outside.
+        fluid = weighted_sum(maps[:, template.priors[0] >= 0.8 * template.priors[0].max()], weights).mean()
+        weights[OUTSIDE] -= _DARKENING * np.maximum(weights[OUTSIDE] - fluid, 0)
+        # The template has no scalp, and its edge would be drawn to the scan's.
         scan = scan + np.clip((-placed.depth_mm - _REACH_MM) / _FADE_MM, 0, 1) * (weights[BONE] - scan)
     target = CorrelationTarget(
         Pyramid(Scan(np.clip(scan, 0, 1), placed.grid), backend),

@@ -44,7 +44,7 @@ _TILTS_DEGREES = (
     (0, 0, 28),
     (0, 0, -28),
 )
-_SCALES = (0.88, 0.97, 1.06)
+_SCALES = (0.78, 0.9, 1.03)
 _RETILT_DEGREES = 20
 _MOST_PLACES = 3000
 _FINALISTS = 3

@@ -36,7 +36,7 @@ def n4_bias(scan: Scan, region: np.ndarray, *, backend: Backend, progress: Progr
     n4.SetMaximumNumberOfIterations(_ITERATIONS)
     n4.SetConvergenceThreshold(_CONVERGED)
     n4.Execute(image, sitk.GetImageFromArray(used.astype(np.uint8)))
-    progress.update(1)
+    progress.check()
     log_bias = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(image))
     grid = Grid(voxels.shape, scan.grid.cropped(box).index2world @ np.diag([*strides, 1]))
     return resample_scan(Scan(np.exp(log_bias - log_bias[used].mean()), grid), scan.grid, backend=backend)

@@ -19,7 +19,7 @@ from MultiAtlasSegLib.kernels.smoothing import gaussian, kernel_input
 _COARSE_VOXELS = 60_000
 _RAYS, _RAY_STEPS = 400, 256
 _AIR = 0.2  # of the tissue's level
-_GAP = 0.55  # a gap is darker than this share of the tissue on both its sides
+_GAP = 0.62  # a gap is darker than this share of the tissue on both its sides
 _OUTER_PART = 0.3  # of a ray, in which a skull is looked for
 _FULL_BOX = 0.85  # tissue that fills more of its bounding box was cut out as a box
 _LEAST_FREE, _STRIPPED_FREE = 0.05, 0.3  # a slab leaves few rays free
@@ -30,10 +30,14 @@ _SMALLEST_HEAD, _LARGE_HEAD = 0.25, 1.6  # of a brain's volume: a slab of a head
 
 @dataclass(frozen=True)
 class Outline:
-    """The shares of rays that leave the tissue (`free`), and of those that cross a gap first (`gaps`)."""
+    """The shares of rays that leave the tissue (`free`), and of those that cross a gap first (`gaps`).
+
+    `box_share` is how much of its bounding box the tissue fills.
+    """
 
     free: float
     gaps: float
+    box_share: float
     volume_mm3: float
 
     @property
@@ -42,7 +46,7 @@ class Outline:
 
     @property
     def is_stripped(self) -> bool:
-        return self.free >= _STRIPPED_FREE and self.gaps < _SKULL_GAPS
+        return self.free >= _STRIPPED_FREE and self.gaps < _SKULL_GAPS and self.box_share <= _FULL_BOX
 
     def has_skull_beside(self, other: Outline) -> bool:
         """Tell whether the other is a stripped brain and this is a head. Two images of one other organ are alike."""
@@ -98,8 +102,6 @@ def tissue_mask(scan: Scan, backend: Backend) -> np.ndarray:
 
 def trace_outline(scan: Scan, backend: Backend) -> Outline:
     tissue = locate_tissue(scan, backend)
-    if tissue.box_share > _FULL_BOX:
-        return Outline(0.0, 0.0, tissue.volume_mm3)
     reach_mm = 1.3 * tissue.volume_mm3 ** (1 / 3)
     points = tissue.centre + _directions()[:, None] * np.linspace(0, reach_mm, _RAY_STEPS)[:, None]
     indices = scan.grid.to_index(points)
@@ -117,7 +119,9 @@ def trace_outline(scan: Scan, backend: Backend) -> Outline:
     outer = np.maximum.accumulate(profiles[:, ::-1], axis=1)[:, ::-1]
     walls = np.minimum(inner, outer)
     gaps = ((profiles < _GAP * walls) & (walls > 1.5 * _AIR)).any(axis=1)
-    return Outline(float(free.mean()), float(gaps[free].mean()) if free.any() else 0.0, tissue.volume_mm3)
+    return Outline(
+        float(free.mean()), float(gaps[free].mean()) if free.any() else 0.0, tissue.box_share, tissue.volume_mm3
+    )
 
 
 def _directions() -> np.ndarray:

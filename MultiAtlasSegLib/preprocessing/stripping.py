@@ -19,7 +19,6 @@ _BRIDGE_MM, _CLEFT_MM = 3.5, 6.0  # radii; lengths are for an adult's brain
 _SMOOTHING_MM = 1.5
 _MARGIN_MM = 1.0  # cortex that is cut off is lost for good, while a rim of fluid does no harm
 _SPACING_MM = 2.0
-_DARKEST = np.float32(1e-4)
 _LOOSEST_CONTENT = 1.5  # times the tissue's volume: more content than this is a noisy background
 
 
@@ -59,11 +58,6 @@ def stripped_extent(scan: Scan, *, backend: Backend) -> LabelMap:
     for axis in range(3):
         is_outside[background.take([0, -1], axis)] = True
     return LabelMap(content | ~is_outside[background], scan.grid)
-
-
-def masked(scan: Scan, brain: np.ndarray) -> Scan:
-    """Blank a scan of intensities 0 or more outside a mask. The darkest voxels inside stay apart from the blank."""
-    return scan.with_voxels(np.maximum(scan.voxels, _DARKEST) * brain)
 
 
 def _envelope(body: np.ndarray, grid: Grid, size: float, backend: Backend) -> Scan:

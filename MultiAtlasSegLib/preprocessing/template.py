@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from MultiAtlasSegLib.core.grid import Grid, apply_matrix, bounding_box
+from MultiAtlasSegLib.core.grid import Grid, apply_matrix, bounding_box, make_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE
 from MultiAtlasSegLib.core.progress import Progress
@@ -76,10 +76,10 @@ def single_template(image: Scan, priors: Sequence[np.ndarray] | LabelMap, *, bac
         raise ValueError("a template needs some brain")
     spacing_mm = max(_SPACING_MM * size, float(image.grid.spacing_mm.min()))
     grid = _upright_grid(image.grid.cropped(box).corners, spacing_mm, _MARGIN_MM * size)
-    padded = tuple(slice(part.start - 2, part.stop + 2) for part in box)
+    padded = make_box([part.start - 2 for part in box], [part.stop + 2 for part in box])
 
     def reduced(voxels: np.ndarray) -> np.ndarray:
-        return resample_scan(Scan(voxels, image.grid).cropped(padded), grid, backend=backend).voxels  # type: ignore[arg-type]
+        return resample_scan(Scan(voxels, image.grid).cropped(padded), grid, backend=backend).voxels
 
     return Template(Scan(reduced(image.voxels * brain), grid), np.stack([reduced(part) for part in maps]))
 
@@ -99,23 +99,22 @@ def mean_template(brains: Sequence[Template], *, backend: Backend, progress: Pro
     grid = _upright_grid(surface, float(first.grid.spacing_mm.min()), _MARGIN_MM * first.size)
     transforms = starts = [Transform(affine @ np.linalg.inv(first_to_mean)) for affine in affines]
 
-    def mean(voxels_of: Callable[[Template], np.ndarray]) -> np.ndarray:
+    def mean(volumes: Iterable[np.ndarray]) -> np.ndarray:
         total = np.zeros(grid.shape, np.float32)
-        for brain, transform in zip(brains, transforms, strict=True):
-            total += warp_scan(Scan(voxels_of(brain), brain.grid), grid, transform, backend=backend).voxels
+        for voxels, brain, transform in zip(volumes, brains, transforms, strict=True):
+            total += warp_scan(Scan(voxels, brain.grid), grid, transform, backend=backend).voxels
         return total / np.float32(len(brains))
 
+    def registered(image: Scan, iterations: Sequence[int], step: Progress) -> list[Transform]:
+        fixed = CorrelationTarget(Pyramid(image, backend), iterations=iterations, backend=backend)
+        return backend.map(lambda n: fixed.register(pyramids[n], starts[n], step)[0], range(len(brains)), step)
+
+    images, share = [brain.image.voxels for brain in brains], 0.8 / len(_ROUNDS)
     for number, iterations in enumerate(_ROUNDS):
-        image = Pyramid(Scan(mean(lambda brain: brain.image.voxels), grid), backend)
-        step = progress.part(0.2 + 0.8 * number / len(_ROUNDS), 0.2 + 0.8 * (number + 1) / len(_ROUNDS))
-        fixed = CorrelationTarget(image, iterations=iterations, backend=backend)
-        transforms = backend.map(
-            lambda n, fixed=fixed: fixed.register(pyramids[n], starts[n], progress)[0],  # type: ignore[misc]
-            range(len(brains)),
-            step,
-        )
-    priors = [mean(lambda brain, tissue=tissue: brain.priors[tissue]) for tissue in range(3)]  # type: ignore[misc]
-    return Template(Scan(mean(lambda brain: brain.image.voxels), grid), np.stack(priors))
+        step = progress.part(0.2 + number * share, 0.2 + (number + 1) * share)
+        transforms = registered(Scan(mean(images), grid), iterations, step)
+    priors = [mean(brain.priors[tissue] for brain in brains) for tissue in range(3)]
+    return Template(Scan(mean(images), grid), np.stack(priors))
 
 
 def _upright_grid(points: np.ndarray, spacing_mm: float, margin_mm: float) -> Grid:

@@ -13,10 +13,11 @@ from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.pipeline.job import Finding, Job
+from MultiAtlasSegLib.pipeline.stages.preparation.channels import masked
 from MultiAtlasSegLib.pipeline.stages.preparation.heads import FAILED_LIKENESS, strip_head
 from MultiAtlasSegLib.pipeline.stages.preparation.outlines import LibraryOutlines
 from MultiAtlasSegLib.pipeline.stages.working_grid import standard_atlas
-from MultiAtlasSegLib.preprocessing.stripping import envelope_depth, mask_from_depth, masked
+from MultiAtlasSegLib.preprocessing.stripping import envelope_depth, mask_from_depth
 from MultiAtlasSegLib.preprocessing.template import Template
 
 _VERSION = 1
@@ -63,8 +64,8 @@ def _stripped(
     surfaces = dict(zip(atlas_ids, job.backend.map(fetch, atlas_ids, progress), strict=True))
     if failed := [name for name, (_, likeness) in surfaces.items() if likeness < FAILED_LIKENESS]:
         message = f"Skull stripping failed on these atlases: {', '.join(failed)}. Exclude them, or strip them yourself."
-        severity = "fail" if 2 * len(failed) >= len(job.library) else "warn"
-        job.log.findings.append(Finding(severity, "atlas-stripping-failed", message))  # type: ignore[arg-type]
+        most = 2 * len(failed) >= len(job.library)
+        job.log.findings.append(Finding("fail" if most else "warn", "atlas-stripping-failed", message))
 
     def load_atlas(atlas_id: str) -> Atlas:
         atlas = job.load_atlas(atlas_id)

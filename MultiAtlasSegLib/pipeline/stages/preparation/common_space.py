@@ -14,9 +14,9 @@ from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.io.transforms import write_transform
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.pipeline.job import Job, RunLog, Subject
+from MultiAtlasSegLib.pipeline.stages.preparation.channels import masked
 from MultiAtlasSegLib.pipeline.stages.working_grid import library_spacing_mm
 from MultiAtlasSegLib.preprocessing.appearance import SHELL_MM
-from MultiAtlasSegLib.preprocessing.stripping import masked
 from MultiAtlasSegLib.preprocessing.template import Template
 from MultiAtlasSegLib.registration.rigid import nearest_rigid, register_rigid
 from MultiAtlasSegLib.registration.warping import resample_scan, warp_labels

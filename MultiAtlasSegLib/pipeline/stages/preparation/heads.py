@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.pipeline.job import Finding, Job
+from MultiAtlasSegLib.pipeline.job import Finding, Job, Subject
+from MultiAtlasSegLib.pipeline.stages.preparation.channels import channels_of, within
 from MultiAtlasSegLib.preprocessing.brain_fit import fit_brain
 from MultiAtlasSegLib.preprocessing.brain_search import find_brain
-from MultiAtlasSegLib.preprocessing.stripping import brain_depth
+from MultiAtlasSegLib.preprocessing.stripping import brain_depth, mask_from_depth
 from MultiAtlasSegLib.preprocessing.template import Template
+from MultiAtlasSegLib.registration.rigid import nearest_rigid
 
-FAILED_LIKENESS, DOUBTFUL_LIKENESS = 0.5, 0.6
+# Real heads reach 0.8 to 0.9, and 0.7 with PD's weak contrast. Fits to the scalp, the neck or noise stay below 0.5.
+FAILED_LIKENESS, _DOUBTFUL_LIKENESS = 0.5, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,20 @@ def strip_head(channels: Sequence[Scan], template: Template, job: Job, progress:
     return Stripping(depth, template_to_scan, fit.likeness)
 
 
-def stripping_findings(stripping: Stripping) -> list[Finding]:
+def strip_subject(subject: Subject, template: Template, job: Job, progress: Progress) -> tuple[Subject, np.ndarray]:
+    """Return a normalised subject within its brain, if one is found, and the affine `template_to_scan`."""
+    progress.note("Stripping the scan's skull.")
+    stripping = strip_head(channels_of(subject), template, job, progress)
+    job.log.details["skull_stripping"] = {"likeness": round(stripping.likeness, 4)}
+    job.log.findings += _findings(stripping)
+    if stripping.depth is not None:
+        job.log.methods["skull_stripping"] = "tissue-classes"
+        subject = within(subject, mask_from_depth(stripping.depth, subject.scan.grid, backend=job.backend))
+        subject = replace(subject, rotation=nearest_rigid(stripping.template_to_scan, template.grid.centre)[:3, :3].T)
+    return subject, stripping.template_to_scan
+
+
+def _findings(stripping: Stripping) -> list[Finding]:
     advice = "Look at brain_mask.nii.gz, check the scan's orientation and voxel size, or give a brain mask of your own."
     if stripping.depth is None:
         message = "Skull stripping found no brain. Check the scan's voxel size, or give a brain mask of your own."
@@ -56,6 +72,6 @@ def stripping_findings(stripping: Stripping) -> list[Finding]:
     evidence = f"what it kept matches the template's anatomy with a correlation of only {stripping.likeness:.2f}"
     if stripping.likeness < FAILED_LIKENESS:
         return [Finding("fail", "stripping-failed", f"Skull stripping failed: {evidence}. {advice}")]
-    if stripping.likeness < DOUBTFUL_LIKENESS:
+    if stripping.likeness < _DOUBTFUL_LIKENESS:
         return [Finding("warn", "stripping-doubtful", f"Skull stripping may be wrong: {evidence}. {advice}")]
     return []

@@ -12,7 +12,7 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.pipeline.job import Job
 from MultiAtlasSegLib.preprocessing.outline import Outline, trace_outline
 
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -41,4 +41,7 @@ class LibraryOutlines:
 
     @property
     def heads(self) -> list[str]:
-        return [name for name, outline in self.by_atlas.items() if outline.is_head]
+        """All atlases with a skull. Among stripped ones, a borderline outline does not count; among heads, it does."""
+        if self.typical.is_head:
+            return [name for name, outline in self.by_atlas.items() if not outline.is_stripped]
+        return [name for name, own in self.by_atlas.items() if own.is_head and own.has_skull_beside(self.typical)]

@@ -26,17 +26,18 @@ class Sides:
     atlases: bool
 
 
-def sides_to_strip(scan: Outline, library: LibraryOutlines, mode: str, *, masked: bool) -> Sides:
-    """Apply the setting `preparation.skull_stripping`. A `masked` scan is never stripped further."""
-    typical = library.typical
+def sides_to_strip(scan: Outline, atlases: Outline, mode: str, *, masked: bool) -> Sides:
+    """Apply the setting `preparation.skull_stripping` to the scan and the typical atlas. A `masked` scan stays as it is."""
     if mode == "never":
         return Sides(False, False)
     if masked or (scan.is_stripped and mode != "always"):
-        return Sides(False, typical.has_skull_beside(scan) or (typical.is_stripped and scan.is_stripped))
-    if mode == "auto" or typical.is_stripped:
-        one_side = mode == "always" or scan.has_skull_beside(typical)
+        return Sides(
+            False, (atlases.is_head and atlases.has_skull_beside(scan)) or (atlases.is_stripped and scan.is_stripped)
+        )
+    if mode == "auto" or atlases.is_stripped:
+        one_side = mode == "always" or scan.has_skull_beside(atlases)
         return Sides(one_side, one_side)
-    both = mode == "always" or (scan.is_head and typical.is_head)
+    both = mode == "always" or (scan.is_head and atlases.is_head)
     return Sides(both, both)
 
 
@@ -48,7 +49,7 @@ def find_template(job: Job, library: LibraryOutlines, progress: Progress) -> Tem
         return template
     if library.typical.is_stripped and library.stripped:
         atlas_ids = library.stripped
-    elif library.heads and library.typical.is_head and labels_cover_brain(job, library):
+    elif library.heads and labels_cover_brain(job, library):
         atlas_ids, job = library.heads, stripped_by_labels(job, library.heads, progress.part(0, 0.3))
     else:
         return None
