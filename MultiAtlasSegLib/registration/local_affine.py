@@ -29,9 +29,9 @@ _CELL = 4  # voxels along a cell's side
 _OFFSETS = (np.indices((_CELL,) * 3).reshape(3, -1) - (_CELL - 1) / 2).astype(np.float32) / _CELL  # in cells
 # The parameters: for each axis its row of A, in voxels per cell, and its t, in voxels; then contrast and brightness.
 _GEOMETRY, _CONTRAST, _BRIGHTNESS, _PARAMETERS = slice(0, 12), 12, 13, 14
-_SMOOTHNESS = np.array([*[0.001] * 12, 1.0, 1.0], np.float32)  # against the mean squared error of a cell
-_BRIGHTNESS_DECAY = 0.9  # a sweep; else a flat atlas, all brightness and no contrast, would fit any misalignment
+_SMOOTHNESS = np.array([*[0.001] * 12, 0.03, 0.3], np.float32)  # against the mean squared error of a cell
 _CONTRAST_LIMITS = (0.2, 5.0)
+_FEWEST_CELLS = 8  # along a level's longest side; with fewer, brightness and motion cannot be told apart
 _SWEEPS = 20
 _LONGEST_STEP_VOXELS = 1.0
 _FIELD_SIGMA_VOXELS = 0.7
@@ -75,7 +75,7 @@ def register_local_affine(
     fit = LocalAffineFit(start, Scan(np.ones((1, 1, 1)), anywhere), Scan(np.zeros((1, 1, 1)), anywhere))
     ties = _SMOOTHNESS.copy()
     ties[_GEOMETRY] *= smoothness
-    for halvings, count in scheduled_levels(scan, iterations):
+    for halvings, count in scheduled_levels(scan, iterations, fewest_voxels=_FEWEST_CELLS * _CELL):
         level = scan.level(halvings)
         for _ in range(count):
             fit = _improved(fit, level, atlas.near(float(level.grid.spacing_mm.min())), ties, backend, progress)
@@ -116,10 +116,14 @@ def _improved(
     grid, cells = scan.grid, scan.grid.coarsened(_CELL)
     warped = warp_scan(atlas, grid, fit.scan_to_atlas, backend=backend, extend=True).voxels
     contrast, brightness = fit.maps_on(grid, backend)
-    slopes = _slopes((scan.voxels + contrast * warped + brightness) / 2)  # both images', as in Periaswamy and Farid
+    # The mean of both images' slopes, without those of contrast and brightness, which do not move with the atlas.
+    slopes = [contrast / 2 * slope for slope in _slopes((scan.voxels - brightness) / contrast + warped)]
     parameters = np.zeros((*cells.shape, _PARAMETERS), np.float32)
     parameters[..., _CONTRAST], parameters[..., _BRIGHTNESS] = fit.maps_on(cells, backend)
-    used, moments = _cell_moments([*slopes, warped, scan.voxels], progress)
+    # Taken from the smooth maps, the residual holds no ramp of bias that a cell would mistake for a stretch.
+    content = (scan.voxels > 0) | (warped > 0)
+    residual = (scan.voxels - contrast * warped - brightness) * content
+    used, moments = _cell_moments([*slopes, warped, content, residual], progress)
     _relax(parameters, used, moments, ties, progress)
 
     field = DisplacementField.from_voxels(_blended_step(parameters, grid, backend), grid)
@@ -139,18 +143,19 @@ def _slopes(image: np.ndarray) -> list[np.ndarray]:
 
 
 def _cell_moments(volumes: Sequence[np.ndarray], progress: Progress) -> tuple[np.ndarray, np.ndarray]:
-    """Take three slopes, the atlas and the scan. Return the cells with content, and each one's mean `(c, k)(c, k)^T`.
+    """Return the cells with content, and each one's mean of `(c, k)(c, k)^T`.
 
-    c is `(x fx, y fx, z fx, fx, x fy, ..., fz, atlas, 1)` and k is the scan, so that the error is `k - c . parameters`.
+    `volumes` are the slopes fx, fy and fz, the atlas, where either image has content, and k, the residual there.
+    c is `(x fx, y fx, z fx, fx, x fy, ..., fz, atlas, 1)`: a change m of the parameters leaves the error `k - c . m`.
     """
     by_cell = [_by_cell(volume) for volume in volumes]
-    used = np.flatnonzero(by_cell[3].any(axis=1) | by_cell[4].any(axis=1))
+    used = np.flatnonzero(by_cell[4].any(axis=1))
     moments = np.empty((len(used), _PARAMETERS + 1, _PARAMETERS + 1), np.float32)
     for first in range(0, len(used), _CELLS_AT_ONCE):
         progress.check()
-        *slopes, atlas, scan = (values[used[first : first + _CELLS_AT_ONCE]] for values in by_cell)
-        geometry = [slope * factor for slope in slopes for factor in (*_OFFSETS, 1)]
-        terms = np.stack([*geometry, atlas, (atlas > 0) | (scan > 0), scan], axis=1, dtype=np.float32)
+        columns = [values[used[first : first + _CELLS_AT_ONCE]] for values in by_cell]
+        geometry = [slope * factor for slope in columns[:3] for factor in (*_OFFSETS, 1)]
+        terms = np.stack([*geometry, *columns[3:]], axis=1, dtype=np.float32)
         moments[first : first + _CELLS_AT_ONCE] = terms @ terms.transpose(0, 2, 1)  # too small for BLAS to use threads
     return used, moments / np.float32(_CELL**3)
 
@@ -165,15 +170,16 @@ def _by_cell(volume: np.ndarray) -> np.ndarray:
 def _relax(parameters: np.ndarray, used: np.ndarray, moments: np.ndarray, ties: np.ndarray, progress: Progress) -> None:
     """Iterate `m = (c c^T + L)^-1 (c k + L mean of the neighbours' m)` in place. Empty cells take that mean."""
     inverse = np.linalg.inv(moments[:, :-1, :-1] + np.diag(ties))
-    pull = moments[:, :-1, -1]
+    rows = parameters.reshape(-1, _PARAMETERS)
+    pull = moments[:, :-1, -1] + np.einsum(
+        "nab,nb->na", moments[:, :-1, :-1], rows[used]
+    )  # of whole values, not changes
     for _ in range(_SWEEPS):
         progress.check()
         for axis in range(3):
             along = parameters.swapaxes(0, axis)
             padded = np.concatenate([along[:1], along, along[-1:]])
             along[...] = (padded[:-2] + padded[2:] + 2 * along) / 4
-        parameters[..., _BRIGHTNESS] *= _BRIGHTNESS_DECAY
-        rows = parameters.reshape(-1, _PARAMETERS)
         rows[used] = np.einsum("nab,nb->na", inverse, pull + ties * rows[used])
 
 

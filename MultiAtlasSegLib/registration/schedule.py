@@ -7,16 +7,21 @@ from collections.abc import Sequence
 from MultiAtlasSegLib.registration.pyramid import Pyramid
 
 _FEWEST_VOXELS = 12  # a level whose longest side is shorter holds no shape
-_MOST_COARSE_VOXELS = 72  # while the coarsest level's longest side is longer, a still coarser one is added
+_MOST_COARSE_VOXELS = 36  # while the coarsest level's longest side is longer, a still coarser one is added
 
 
-def scheduled_levels(scan: Pyramid, iterations: Sequence[int]) -> list[tuple[int, int]]:
-    """Return `(halvings, iterations)`, coarse to fine. The last of `iterations` is for the scan's own resolution."""
+def scheduled_levels(
+    scan: Pyramid, iterations: Sequence[int], *, fewest_voxels: int = _FEWEST_VOXELS
+) -> list[tuple[int, int]]:
+    """Return `(halvings, iterations)`, coarse to fine. The last of `iterations` is for the scan's own resolution.
+
+    A coarser level is left out where its longest side has under `fewest_voxels`.
+    """
     counts = list(iterations)
     while max(scan.level(len(counts) - 1).grid.shape) > _MOST_COARSE_VOXELS:
         counts.insert(0, counts[0])
     return [
         (halvings, count)
         for halvings, count in zip(range(len(counts) - 1, -1, -1), counts, strict=True)
-        if count and (halvings == 0 or max(scan.level(halvings).grid.shape) >= _FEWEST_VOXELS)
+        if count and (halvings == 0 or max(scan.level(halvings).grid.shape) >= fewest_voxels)
     ]

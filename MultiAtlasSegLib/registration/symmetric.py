@@ -29,8 +29,9 @@ from MultiAtlasSegLib.registration.warping import resample_field
 
 _NOISE_VARIANCE = 2e-4  # for intensities from 0 to 1; flatter windows pull less
 _MOMENTUM = 0.6
-_STEP_NODES = 0.15  # for each of the two sides
-_KNEE = 3.0
+_STEP_NODES = 0.22  # for each of the two sides
+_SLOWING = 0.7  # by this share the step shrinks over a level
+_KNEE = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +88,13 @@ def register_symmetric(
         velocity = np.zeros((3, *nodes.shape), np.float32)
         # Smooth by millimetres, and let the force, a slope per voxel, act alike along thick and thin axes.
         fineness = nodes.spacing_mm.min() / nodes.spacing_mm
-        for _ in range(count):
+        for iteration in range(count):
             progress.check()
             force = _closing_force(*sides, [channel.weight for channel in channels])
             for axis in range(3):
                 force[axis] = gaussian(force[axis], force_sigma * fineness, backend) * np.float32(fineness[axis] ** 2)
-            backend.kernel(accelerate)(velocity, force, _MOMENTUM, _STEP_NODES, _KNEE)
+            step = _STEP_NODES * (1 - _SLOWING * iteration / count)
+            backend.kernel(accelerate)(velocity, force, _MOMENTUM, step, _KNEE)
             sides[0].advance(-velocity, field_sigma * fineness)
             sides[1].advance(velocity, field_sigma * fineness)
         to_scan, to_atlas = (DisplacementField.from_voxels(unfolded(side.field, backend), nodes) for side in sides)

@@ -19,12 +19,13 @@ class Cluster:
 
 
 def edge_costs(difference: np.ndarray, energy: np.ndarray, *, intensity_weight: float) -> np.ndarray:
-    """Return `w1 M + w2 H` (equation 1), with each term scaled to run from 0 to 1 over the graph, and w2 = 1 - w1.
+    """Return `w1 M + w2 H` (equation 1), with w2 = 1 - w1. Each term, then the sum, is scaled to run from 0 to 1.
 
-    Both arrays hold NaN where there is no edge; that costs 1. The cheapest edge must cost about 0: unrelated brains
-    are all nearly equally far apart, so on any scale that starts from 0 no detour is ever shorter than a direct edge.
+    Both arrays hold NaN where there is no edge; that costs 1. The cheapest edge must cost 0: unrelated brains are all
+    nearly equally far apart, so on a scale that starts from 0 no detour is ever shorter than a direct edge.
     """
-    return np.asarray(intensity_weight * _scaled(difference) + (1 - intensity_weight) * _scaled(energy))
+    costs = _scaled(intensity_weight * _scaled(difference) + (1 - intensity_weight) * _scaled(energy))
+    return np.asarray(np.nan_to_num(costs, nan=1))
 
 
 def find_clusters(costs: np.ndarray) -> list[Cluster]:
@@ -32,7 +33,8 @@ def find_clusters(costs: np.ndarray) -> list[Cluster]:
     from scipy.sparse.csgraph import floyd_warshall
 
     count = len(costs)
-    graph = np.vstack([costs + _HOP_COST, np.zeros(count + 1)])  # to SciPy, 0 is no edge
+    graph = np.zeros((count + 1, count + 1))  # 0 is no edge. In any order but C's, SciPy returns no paths, and no error
+    graph[:count] = costs + _HOP_COST
     np.fill_diagonal(graph, 0)
     last_before_scan = floyd_warshall(graph, directed=True, return_predecessors=True)[1][:count, count]
     clusters = [
@@ -44,6 +46,4 @@ def find_clusters(costs: np.ndarray) -> list[Cluster]:
 
 def _scaled(term: np.ndarray) -> np.ndarray:
     known = term[np.isfinite(term)]
-    if not known.size:
-        return np.ones_like(term)
-    return np.asarray(np.nan_to_num((term - known.min()) / (np.ptp(known) or 1), nan=1))
+    return np.asarray((term - known.min()) / (np.ptp(known) or 1)) if known.size else term

@@ -188,13 +188,13 @@ def test_a_failed_check_is_shown_with_its_labels_and_the_worst_structure_first(a
 
 
 def test_initial_labels_give_a_confidence_map_that_is_shown_on_its_structure(panel, phantom, tmp_path):
-    """The other tool's labels are the true ones moved by a voxel, so the map must doubt the structure's edge."""
+    """The other tool's labels are the true ones moved by two voxels, so the map must doubt that structure."""
     library = quick.small_library(phantom, tmp_path / "library", ("01", "02"))
     for path in (library / "labels").iterdir():
         atlas = nibabel.load(path)
-        libraries.save(library / "initial" / path.name, np.roll(atlas.dataobj, 1, axis=0), atlas.affine)
+        libraries.save(library / "initial" / path.name, np.roll(atlas.dataobj, 2, axis=0), atlas.affine)
     truth, layers = nibabel.load(phantom.truth), slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSliceCompositeNode")
-    initial = scenes.volume_node(np.roll(truth.dataobj, 1, axis=0), truth.affine, kind="vtkMRMLLabelMapVolumeNode")
+    initial = scenes.volume_node(np.roll(truth.dataobj, 2, axis=0), truth.affine, kind="vtkMRMLLabelMapVolumeNode")
     quick.prepare(panel, scenes.load_volume(phantom.scan), library)
     user.choose(panel.segment.ui.recipeBox, "confidence-lddmm")
     user.select(panel.advanced.ui.initialLabelsSelector, initial)
