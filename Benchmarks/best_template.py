@@ -20,7 +20,7 @@ ANTERIOR_CINGULATE = (100, 101)
 
 
 def overlap_ratios(library: AtlasLibrary, scan_id: str) -> list[float]:
-    """Intersection over union, as the mean of both sides: of best-template, of the majority vote, then of each atlas."""
+    """Intersection over union, as the mean of both sides: of best-template, of the vote, then of each atlas."""
     scan, reference = read_scan(scan_path(scan_id)), truth(scan_id)
     labelling = label_subject(Subject(scan), recipe_job(library, "best-template", ANTERIOR_CINGULATE), Progress())
     voted = vote(labelling.subject.scan, labelling.atlases, backend=labelling.job.backend)

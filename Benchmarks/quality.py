@@ -41,9 +41,8 @@ def expected(dataset: str, scans: list[str], threads: int) -> None:
     library, start = AtlasLibrary(library_path(dataset)), time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         trials = validate(library, folder, recipes=[Settings()], threads=threads)
-    print(
-        f"\n{dataset}: validating `default` on {len(library)} atlases took {time.process_time() - start:.0f} CPU seconds."
-    )
+    seconds = time.process_time() - start
+    print(f"\n{dataset}: validating `default` on {len(library)} atlases took {seconds:.0f} CPU seconds.")
     scores = [score for trial in trials for score in trial.scores if score.reference_volume_mm3 > 0]
     means = {label: np.mean([s.dice for s in scores if s.label == label]) for label in {s.label for s in scores}}
     triples, verdicts = [], []
