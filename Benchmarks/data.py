@@ -54,4 +54,5 @@ def group_dice(labels: np.ndarray, reference: np.ndarray, name: str) -> float:
     for number, ids in enumerate(group(name), start=1):
         merged[ids] = number
     dice = dice_by_label(merged[labels], merged[reference])
-    return float(np.mean([dice[number] for number in np.flatnonzero(np.bincount(merged[reference].ravel())) if number]))
+    present = np.flatnonzero(np.bincount(merged[reference].ravel())).tolist()
+    return float(np.mean([dice[number] for number in present if number]))

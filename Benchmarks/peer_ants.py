@@ -32,7 +32,8 @@ def ants_labels(scan: Path, atlas_ids: Sequence[str]) -> np.ndarray:
             images.append(fit["warpedmovout"])
             labels.append(ants.apply_transforms(target, read("labels", name), fit["fwdtransforms"], "genericLabel"))
         # ANTsPy never returns label 0 inside the mask, so the background takes part as a label of its own.
-        mask = ants.morphology(target.new_image_like(sum(x.numpy() for x in labels).clip(0, 1)), "dilate", 1)
+        union = np.max([x.numpy() for x in labels], axis=0).clip(0, 1)
+        mask = ants.morphology(target.new_image_like(union), "dilate", 1)
         fusion = ants.joint_label_fusion(
             target, mask, images, label_list=[x + 1 for x in labels], rad=2, output_prefix=f"{folder}/fused"
         )

@@ -121,7 +121,7 @@ def make_box(start: ArrayLike, stop: ArrayLike) -> Box:
 
 def bounding_box(mask: np.ndarray, *, margin: ArrayLike = 0) -> Box | None:
     """Return the box around a 3D array's non-zero voxels, grown by `margin` inside the array; None if all are 0."""
-    plane = mask.any(axis=2)
+    plane = np.asarray(mask.any(axis=2))
     if not plane.any():
         return None
     used = [np.flatnonzero(line) for line in (plane.any(axis=1), plane.any(axis=0), mask.any(axis=(0, 1)))]

@@ -40,7 +40,7 @@ class Volume:
     def canonical(self) -> Self:
         """Return the same voxels, C-ordered, with the axes nearest to right, anterior and superior."""
         order, flips = self.grid.canonical_axes()
-        voxels = np.flip(self.voxels.transpose(order), [axis for axis, flip in enumerate(flips) if flip])
+        voxels = np.flip(self.voxels.transpose(order), tuple(axis for axis, flip in enumerate(flips) if flip))
         return replace(self, voxels=np.ascontiguousarray(voxels), grid=self.grid.canonical())
 
 

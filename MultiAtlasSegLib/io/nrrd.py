@@ -64,11 +64,6 @@ def read_nrrd(path: Path) -> stored.StoredImage:
         return _read_image(path, header)
 
 
-def read_nrrd_pairs(path: Path) -> dict[str, str]:
-    """Return a header's `key:=value` pairs, without loading the voxels."""
-    return _read_header(path).pairs
-
-
 def nrrd_header_bytes(grid: Grid, dtype: np.dtype, pairs: Mapping[str, str]) -> bytes:
     """Return all that comes before the gzipped little-endian voxels in a .nrrd file."""
     index2lps = viewer_matrix(grid)[:3].T * _LPS + 0.0  # adding 0 turns -0.0 into 0.0

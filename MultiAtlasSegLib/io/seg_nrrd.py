@@ -14,10 +14,9 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.io.files import check_input_file, warn
-from MultiAtlasSegLib.io.formats import NRRD_SUFFIXES, StrPath, image_suffix
+from MultiAtlasSegLib.io.files import warn
+from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.limits import MAX_LABEL_ID, MAX_LABELS
-from MultiAtlasSegLib.io.nrrd import read_nrrd_pairs
 from MultiAtlasSegLib.io.placement import viewer_matrix
 from MultiAtlasSegLib.io.stored import damaged
 from MultiAtlasSegLib.io.writers import write_nrrd
@@ -69,16 +68,6 @@ def write_segmentation(labels: LabelMap, table: LabelTable, path: StrPath) -> No
         }
         pairs |= {f"Segment{number}_{key}": value for key, value in fields.items()}
     write_nrrd(labels.with_voxels(present.encode(labels.voxels)) if counted else labels, path, pairs)
-
-
-def read_segment_table(path: StrPath) -> LabelTable | None:
-    """Return the table that `read_named_label_map` would, from the header alone; None if it is no segmentation."""
-    path = Path(path)
-    if image_suffix(path) not in NRRD_SUFFIXES:
-        return None
-    check_input_file(path)
-    segments = parse_segments(path, read_nrrd_pairs(path))
-    return segment_table(segments) if segments else None
 
 
 def segment_table(segments: Sequence[Segment]) -> LabelTable:

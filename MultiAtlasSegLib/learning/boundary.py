@@ -25,6 +25,7 @@ _FAR = _STAR * np.where(np.abs(_STAR).sum(axis=1, keepdims=True) == 1, 3, 2)
 _AXES = _CUBE[np.abs(_CUBE).sum(axis=1) == 1]
 _OFFSETS = np.concatenate([_CUBE, 2 * _AXES, _FAR])
 _NEAR = len(_CUBE) + len(_AXES)
+_NEAR_AXES = _OFFSETS[:_NEAR].T.astype(np.float32)
 _PROFILE_VOXELS = (-3.0, -2.0, -1.0, 1.0, 2.0, 3.0)
 _GAIN_RADIUS_VOXELS = 5
 
@@ -69,7 +70,7 @@ class Boundary:
         around = places + np.where(flip, self._steps(_OFFSETS * (-1, 1, 1)), self._steps(_OFFSETS))
         for_winner, for_rival = self._shares_at(around, winner, rival)
         lead = for_rival - for_winner
-        normal = np.stack([(lead[:_NEAR] * axis[:, None]).sum(axis=0) for axis in np.float32(_OFFSETS[:_NEAR].T)])
+        normal = np.stack([(lead[:_NEAR] * axis[:, None]).sum(axis=0) for axis in _NEAR_AXES])
         steepness = np.sqrt(np.square(normal).sum(axis=0)) + np.float32(1e-3)
         normal /= steepness
         towards_rival = _turned(self._index2frame.T, _flipped(normal, flip))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Collection
 from pathlib import Path
@@ -21,7 +22,7 @@ def settings_key(settings: Settings, *, without: Collection[str] = ()) -> object
     sections = {name: values for name, values in settings.by_section().items() if name not in ("output", *without)}
     template = settings.preparation.template
     if template and os.path.exists(template):  # one that is missing is refused by the stage that reads it
-        sections["preparation"]["template"] = image_hashes(Path(template))
+        sections["preparation"]["template"] = json.dumps(image_hashes(Path(template)))
     return [__version__, sections]
 
 

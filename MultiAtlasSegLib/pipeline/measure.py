@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.grid import Grid, make_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.job import Job
@@ -34,7 +34,7 @@ class Structure:
 def on_grid(image: Image, grid: Grid, backend: Backend, *, outside: float = 0) -> Image:
     """Bring an image to the very `grid` object, by world position. Voxels that coincide are copied exactly."""
     voxels = np.full(grid.shape, outside, image.voxels.dtype)
-    extent = image.grid.cropped((slice(-1, image.grid.shape[0] + 1), *(slice(-1, n + 1) for n in image.grid.shape[1:])))
+    extent = image.grid.cropped(make_box([-1] * 3, np.add(image.grid.shape, 1)))
     box = grid.box_around(extent.corners)
     if box is not None:
         part = grid.cropped(box)

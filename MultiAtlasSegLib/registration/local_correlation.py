@@ -136,8 +136,9 @@ def _prepare(scan: Scan, backend: Backend) -> _Level:
     inside = make_box([RADIUS] * 3, shape + RADIUS)
     scale = np.zeros_like(image)
     scale[inside] = (variance[inside] > 1e-3 * _NOISE_VARIANCE) / np.sqrt(variance[inside] + _NOISE_VARIANCE)
-    used = scale.any(axis=2)
-    rows = np.stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)], axis=1) * used.any(1)[:, None]
+    used: np.ndarray = scale.max(axis=2) > 0
+    rows = np.stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)], axis=1)
+    rows *= used.any(axis=1, keepdims=True)
     nodes = Grid((np.array(image.shape) + 1) // 2, grid.index2world @ np.diag([2, 2, 2, 1]))
     best_score = max(float((variance * scale * scale).sum(dtype=np.float64)), 1e-6)
     return _Level(

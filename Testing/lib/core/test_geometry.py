@@ -6,9 +6,10 @@ import SimpleITK as sitk
 
 from MultiAtlasSegLib.core.grid import Grid, bounding_box, make_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
-from MultiAtlasSegLib.core.itk import field_from_itk, field_to_itk, itk_grid, itk_voxels, to_itk
+from MultiAtlasSegLib.core.itk import field_to_itk
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from support.grids import centred_grid, world_points
+from support.itk import field_from_itk, itk_grid, itk_voxels, to_itk
 
 LPS = np.array([-1, -1, 1])
 

@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap
-from MultiAtlasSegLib.core.itk import itk_voxels, to_itk
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.evaluation.scores import mean_dice, score_labels
 from support.grids import centred_grid
+from support.itk import itk_voxels, to_itk
 
 
 def blobs(grid, seed):

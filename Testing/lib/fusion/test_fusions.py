@@ -5,7 +5,6 @@ from scipy import ndimage
 
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.images import LabelMap, Scan
-from MultiAtlasSegLib.core.itk import itk_voxels, to_itk
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.fusion.close_calls import settle_close_calls
 from MultiAtlasSegLib.fusion.joint import joint_fusion
@@ -13,6 +12,7 @@ from MultiAtlasSegLib.fusion.staple import staple
 from MultiAtlasSegLib.fusion.votes import vote
 from MultiAtlasSegLib.kernels.backend import Backend
 from support.grids import centred_grid
+from support.itk import itk_voxels, to_itk
 
 GRID = centred_grid("ras", (30, 70, 20))  # more than one block along two axes
 

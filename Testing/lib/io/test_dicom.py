@@ -7,12 +7,12 @@ import pytest
 import SimpleITK as sitk
 
 from MultiAtlasSegLib.core.errors import InputError
-from MultiAtlasSegLib.core.itk import itk_grid, itk_voxels
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.io.scans import read_scan
 from support.dicom_files import PATIENT_ID, write_enhanced, write_series
 from support.grids import centred_grid
 from support.image_files import Warnings, some_voxels
+from support.itk import itk_grid, itk_voxels
 
 VOXELS, OTHER = some_voxels((7, 9, 12)), some_voxels((7, 9, 12), seed=1)
 AFFINE = centred_grid("oblique", VOXELS.shape, 2.0, centre=(30, -20, 45)).index2world @ np.diag([1, -1, 1, 1])

@@ -10,7 +10,7 @@ from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.io.label_maps import read_label_map, read_named_label_map
 from MultiAtlasSegLib.io.scans import read_scan
-from MultiAtlasSegLib.io.seg_nrrd import read_segment_table, write_segmentation
+from MultiAtlasSegLib.io.seg_nrrd import write_segmentation
 from support.grids import centred_grid
 from support.image_files import Warnings, save, save_segmentation, some_voxels
 
@@ -52,7 +52,6 @@ def test_a_value_that_is_no_id_is_refused(tmp_path, value, cause):
 def test_a_plain_nrrd_has_no_segment_names(tmp_path):
     path = save(tmp_path / "a.nrrd", IDS, AFFINE)
     assert read_named_label_map(path)[1] is None
-    assert read_segment_table(path) is None
 
 
 def test_layers_that_reuse_a_value_are_merged_with_the_later_segment_on_top(tmp_path):
@@ -65,11 +64,7 @@ def test_layers_that_reuse_a_value_are_merged_with_the_later_segment_on_top(tmp_
     ]
     path, heard = save_segmentation(tmp_path / "a.seg.nrrd", layers, AFFINE, segments), Warnings()
     labels, table = read_named_label_map(path, progress=heard)
-    assert (
-        table
-        == read_segment_table(path)
-        == LabelTable([Label(1, "Head", (255, 128, 0)), Label(3, "Mass: left"), Label(2, "Eye")])
-    )
+    assert table == LabelTable([Label(1, "Head", (255, 128, 0)), Label(3, "Mass: left"), Label(2, "Eye")])
     np.testing.assert_array_equal(
         labels.voxels, np.broadcast_to(np.reshape([1, 1, 3, 3, 0, 2, 0], (7, 1, 1)), IDS.shape)
     )
@@ -123,7 +118,8 @@ def test_any_name_stays_text_in_the_header(tmp_path, name):
     path, ids = tmp_path / "a.seg.nrrd", (IDS == 1).astype(np.uint8)
     write_segmentation(LabelMap(ids, Grid(ids.shape, AFFINE)), LabelTable([Label(1, name)]), path)
     image = sitk.ReadImage(str(path))
-    assert image.GetMetaData("Segment0_Name") == read_segment_table(path).by_id(1).name == name.replace("\n\n", " ")
+    table = read_named_label_map(path)[1]
+    assert image.GetMetaData("Segment0_Name") == table.by_id(1).name == name.replace("\n\n", " ")
     np.testing.assert_array_equal(sitk.GetArrayFromImage(image).T, ids)
 
 

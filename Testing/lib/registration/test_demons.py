@@ -5,7 +5,6 @@ import pytest
 import SimpleITK as sitk
 
 from MultiAtlasSegLib.core.grid import Grid
-from MultiAtlasSegLib.core.itk import field_from_itk, to_itk
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.kernels.reference.demons import demons_step
 from MultiAtlasSegLib.registration.demons import register_demons
@@ -14,6 +13,7 @@ from MultiAtlasSegLib.registration.pyramid import Pyramid
 from MultiAtlasSegLib.registration.warping import warp_scan
 from support.deformations import harmonic, inner_points, mean_distance, textured
 from support.grids import centred_grid, world_points
+from support.itk import field_from_itk, to_itk
 
 GRID = centred_grid("ras", (36, 36, 36))
 ATLAS = textured(centred_grid("lps", (48, 48, 48)))
