@@ -54,7 +54,11 @@ def register_demons(
 
 
 def compacted(field: DisplacementField, grid: Grid, backend: Backend) -> DisplacementField:
-    """Return a smooth field on every other voxel of a grid, which takes an eighth of the memory, and without folds."""
-    nodes = Grid(np.array(grid.shape) // 2 + 1 + (np.array(grid.shape) < 2), grid.index2world @ np.diag([2, 2, 2, 1]))
+    """Return a smooth field on every other voxel of a grid, which spares memory, and without folds.
+
+    Thick slices are all kept, since the field is hardly smoothed across them.
+    """
+    strides = np.maximum(1, np.round(2 * grid.spacing_mm.min() / grid.spacing_mm)).astype(int)
+    nodes = Grid(np.maximum(np.array(grid.shape) // strides + 1, 2), grid.index2world @ np.diag([*strides, 1]))
     vectors = resample_field(field, nodes, backend=backend).in_voxels()
     return DisplacementField.from_voxels(unfolded(vectors, backend), nodes)

@@ -171,9 +171,8 @@ def _relax(parameters: np.ndarray, used: np.ndarray, moments: np.ndarray, ties: 
     """Iterate `m = (c c^T + L)^-1 (c k + L mean of the neighbours' m)` in place. Empty cells take that mean."""
     inverse = np.linalg.inv(moments[:, :-1, :-1] + np.diag(ties))
     rows = parameters.reshape(-1, _PARAMETERS)
-    pull = moments[:, :-1, -1] + np.einsum(
-        "nab,nb->na", moments[:, :-1, :-1], rows[used]
-    )  # of whole values, not changes
+    # The residual k lacks what the present parameters explain. Adding that back makes m whole values, not changes.
+    pull = moments[:, :-1, -1] + np.einsum("nab,nb->na", moments[:, :-1, :-1], rows[used])
     for _ in range(_SWEEPS):
         progress.check()
         for axis in range(3):

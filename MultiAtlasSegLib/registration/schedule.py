@@ -15,13 +15,13 @@ def scheduled_levels(
 ) -> list[tuple[int, int]]:
     """Return `(halvings, iterations)`, coarse to fine. The last of `iterations` is for the scan's own resolution.
 
-    A coarser level is left out where its longest side has under `fewest_voxels`.
+    A coarser level is left out where its longest side has under `fewest_voxels`. If that leaves nothing to do, the
+    finest count that was left out moves to the coarsest level that is large enough.
     """
     counts = list(iterations)
     while max(scan.level(len(counts) - 1).grid.shape) > _MOST_COARSE_VOXELS:
         counts.insert(0, counts[0])
-    return [
-        (halvings, count)
-        for halvings, count in zip(range(len(counts) - 1, -1, -1), counts, strict=True)
-        if count and (halvings == 0 or max(scan.level(halvings).grid.shape) >= fewest_voxels)
-    ]
+    asked = [(len(counts) - 1 - place, count) for place, count in enumerate(counts) if count]
+    coarsest = sum(max(scan.level(halvings).grid.shape) >= fewest_voxels for halvings in range(1, len(counts)))
+    kept = [(halvings, count) for halvings, count in asked if halvings <= coarsest]
+    return kept or [(coarsest, count) for _, count in asked[-1:]]

@@ -67,6 +67,17 @@ def test_one_structure_from_one_atlas_without_numba(phantom, name):
     assert dice_by_label(result.labels.voxels, read_label_map(phantom.truth).voxels)[10] > 0.85
 
 
+def test_local_affine_demons_withstands_a_bias_field_in_a_small_box(phantom):
+    scan = read_scan(phantom.scan)
+    across = world_points(scan.grid)[..., 0] - scan.grid.centre[0]
+    biased = scan.with_voxels(scan.voxels * np.exp(across / 175))
+    result = segment(
+        biased, phantom.library, settings="local-affine-demons", only=["01"], structures=[10, 12, 17], threads=1
+    )
+    dice = dice_by_label(result.labels.voxels, read_label_map(phantom.truth).voxels)
+    assert np.mean([dice[label] for label in (10, 12, 17)]) > 0.87
+
+
 def test_autoseg_records_its_clusters_and_weights_the_exemplars_by_their_cost(phantom, tmp_path):
     result = segment(phantom.scan, phantom.library, settings="autoseg", threads=1)
     result.write(tmp_path)

@@ -7,16 +7,18 @@ import SimpleITK as sitk
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.kernels.reference.demons import demons_step
-from MultiAtlasSegLib.registration.demons import register_demons
+from MultiAtlasSegLib.registration.demons import compacted, register_demons
 from MultiAtlasSegLib.registration.local_affine import refine_with_demons, register_local_affine
 from MultiAtlasSegLib.registration.pyramid import Pyramid
+from MultiAtlasSegLib.registration.schedule import scheduled_levels
 from MultiAtlasSegLib.registration.warping import warp_scan
 from support.deformations import harmonic, inner_points, mean_distance, textured
 from support.grids import centred_grid, world_points
 from support.itk import field_from_itk, to_itk
 
-GRID = centred_grid("ras", (36, 36, 36))
-ATLAS = textured(centred_grid("lps", (48, 48, 48)))
+SHAPE = (64, 32, 32)  # long enough for two levels of local affine registration
+GRID = centred_grid("ras", SHAPE)
+ATLAS = textured(centred_grid("lps", (84, 60, 84)))
 DEMONS = {"iterations": (30, 20), "sigma_voxels": 1.0}
 
 
@@ -50,7 +52,7 @@ def test_demons_recovers_a_known_deformation(grid_kind, fastest):
 
 
 def test_local_affine_recovers_a_known_deformation(grid_kind, fastest):
-    scan, points = textured(centred_grid(grid_kind, (36, 36, 36)), harmonic), inner_points()
+    scan, points = textured(centred_grid(grid_kind, SHAPE), harmonic), inner_points()
     assert mean_distance(local_affine(scan, fastest).scan_to_atlas(points), harmonic(points)) < 0.2
 
 
@@ -81,6 +83,47 @@ def test_an_offset_is_taken_up_by_the_brightness(fastest):
     assert np.median(fit.brightness.voxels) == pytest.approx(0.2, abs=0.05)
     assert np.median(fit.contrast.voxels) == pytest.approx(0.7, abs=0.1)
     assert mean_distance(fit.scan_to_atlas(inner_points()), inner_points()) < 0.2
+
+
+def test_varying_contrast_and_brightness_are_recovered_together_with_a_deformation(fastest):
+    x, y, _ = np.moveaxis(world_points(GRID), -1, 0)
+    contrast, brightness = 0.75 + 0.006 * x, 0.12 + 0.005 * y
+    plain, points, inside = textured(GRID, harmonic), inner_points(), (slice(8, -8),) * 3
+    fit = local_affine(plain.with_voxels(contrast * plain.voxels + brightness), fastest, iterations=(30, 6))
+    for found, true in zip(fit.maps_on(GRID, fastest), (contrast, brightness), strict=True):
+        assert np.abs(found - true)[inside].mean() < 0.04
+        assert np.corrcoef(found[inside].ravel(), true[inside].ravel())[0, 1] > 0.75
+    assert mean_distance(fit.scan_to_atlas(points), harmonic(points)) < 0.3
+
+
+def test_a_scan_too_small_for_the_coarse_levels_is_still_corrected(fastest):
+    plain = textured(centred_grid("ras", (24, 24, 24)))
+    scan = plain.with_voxels(0.6 * plain.voxels)
+    fit = local_affine(scan, fastest, iterations=(6, 6, 4, 0))
+    assert np.abs(fit.corrected(ATLAS, scan.grid, fastest).voxels - scan.voxels).mean() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("length", "iterations", "expected"),
+    [
+        (200, (6, 5, 4, 0), [(2, 5), (1, 4)]),
+        (50, (6, 5, 4, 0), [(0, 4)]),
+        (200, (6, 0, 0, 0), [(2, 6)]),
+        (280, (6, 4), [(3, 6), (2, 6), (1, 6), (0, 4)]),
+        (50, (0, 0), []),
+    ],
+)
+def test_small_levels_are_left_out_but_never_all_the_work(fastest, length, iterations, expected):
+    scan = Pyramid(textured(centred_grid("ras", (length, 4, 4))), fastest)
+    assert scheduled_levels(scan, iterations, fewest_voxels=32) == expected
+
+
+def test_a_compacted_field_keeps_what_differs_between_thick_slices(fastest):
+    grid, vectors = Grid((12, 12, 6), np.diag([1.0, 1, 4, 1])), np.zeros((3, 12, 12, 6))
+    vectors[0, ..., 1::2] = 1
+    field = compacted(DisplacementField(vectors, grid), grid, fastest)
+    assert field.grid.size < grid.size / 2
+    assert np.allclose(field.at(world_points(grid)), np.moveaxis(vectors, 0, -1), atol=1e-4)
 
 
 def test_unrelated_images_give_no_folds(fastest):
