@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 from MultiAtlasSegLib import AtlasLibrary, Settings, segment
-from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE
+from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject
 from MultiAtlasSegLib.core.errors import Cancelled, InputError
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
@@ -219,6 +219,14 @@ def test_a_lone_atlas_is_registered_on_intensities_with_a_warning(phantom):
     assert any("intensities alone" in warning for warning in alone.record["warnings"])
     affine = run(phantom, values={"registration.method": "affine"}, only=["01"], structures=THALAMI)
     assert mean_dice(alone.labels, phantom, THALAMI) > mean_dice(affine.labels, phantom, THALAMI) + 0.1
+
+
+def test_training_across_contrasts_is_warned_about(phantom, tmp_path):
+    library = shutil.copytree(phantom.library, tmp_path / "library")
+    write_volume(phantom_subject(2, spacing_mm=3.0, contrast="t2").scan, library / "images/02.nii.gz")
+    for atlases, is_mixed in ((["01", "02"], True), (["01", "03"], False)):
+        warnings = run(phantom, library, only=atlases, structures=[10]).record["warnings"]
+        assert any("mixes contrasts" in warning for warning in warnings) == is_mixed
 
 
 def test_a_structure_that_the_given_labels_lack_is_flagged(phantom, tool):

@@ -40,6 +40,12 @@ def plan(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]:
         progress.warn("no confidence maps are written, since this run uses none.")
     if model.maps is not None and (lacking := sorted(set(job.structures) - set(model.maps.codes))):
         progress.warn(f"lddmm.confidence_library has no map for {_names(lacking, job)}: they count in full everywhere.")
+    contrast = job.log.details.get("contrast")
+    if contrast and contrast["differs"] and len(contrast["groups"]) > 1 and (model.has_channels or model.corrects):
+        progress.warn(
+            "the library mixes contrasts, and LDDMM trains by registering its atlases to each other as they are. "
+            "Choose those of one contrast with --only; run.json lists the groups."
+        )
 
     initial = subject.initial_labels if model.has_channels else None
     if model.has_channels and not model.training.given:
