@@ -10,6 +10,7 @@ from MultiAtlasSegLib.preprocessing.morphology import distance_mm
 _BINS = 96
 _ITERATIONS = 40
 _PURE = 0.7  # a label with this share of one component is all of that tissue
+_LARGEST_PURE = 0.5  # of the brain: a larger label, or unlabelled part, spans tissues even where one prevails
 _SAMPLE_STEP = 2  # voxels, along each axis
 _FEWEST_SAMPLES = 20_000
 
@@ -50,7 +51,7 @@ def _fit_mixture(counts: np.ndarray) -> np.ndarray:
         histograms /= histograms.sum(axis=1, keepdims=True)
         means = (histograms * levels).sum(axis=1)
         variances = (histograms * (levels - means[:, None]) ** 2).sum(axis=1) + 1
-    posterior += (shares >= _PURE)[:, :, None]
+    posterior += ((shares >= _PURE) & (counts.sum(axis=1) <= _LARGEST_PURE * counts.sum()))[:, :, None]
     return np.asarray(posterior[np.argsort(means)])
 
 

@@ -43,19 +43,28 @@ def normalized(scan: Scan) -> Scan:
     """Map intensities to 0 to 1, with padding at 0, whatever their scale, their offset or a few extreme voxels."""
     padding = padding_value(scan.voxels)
     is_content = scan.voxels != padding if padding is not None else None
-    content = scan.voxels[is_content] if is_content is not None else scan.voxels.ravel()
-    if not content.size:
-        return scan.with_voxels(np.zeros_like(scan.voxels))
-    sample = content[:: max(1, content.size // _SAMPLE_VOXELS) | 1]
-    dark, bright = np.percentile(sample, [_DARK_PERCENTILE, _BRIGHT_PERCENTILE]).astype(np.float64)
-    # The padding is the zero of the scale, unless it lies among the content's values or far below them.
-    if padding is not None and 0 < dark - padding <= max(2 * (bright - dark), dark if padding == 0 else 0):
-        dark = padding
-    if bright <= dark:
-        dark, bright = float(scan.voxels.min()), float(scan.voxels.max())
+    dark, bright = _intensity_range(scan.voxels, padding, is_content)
     voxels = scan.voxels - np.float32(dark)
     voxels *= np.float32(_BRIGHT_LEVEL / (bright - dark) if bright > dark else 0)
     np.clip(voxels, 1e-4, 1, out=voxels)  # the darkest content stays apart from the padding
     if is_content is not None:
         voxels *= is_content
     return scan.with_voxels(voxels)
+
+
+def zero_level(scan: Scan) -> float:
+    """Return the intensity that `normalized` takes for no signal."""
+    padding = padding_value(scan.voxels)
+    return _intensity_range(scan.voxels, padding, scan.voxels != padding if padding is not None else None)[0]
+
+
+def _intensity_range(voxels: np.ndarray, padding: float | None, is_content: np.ndarray | None) -> tuple[float, float]:
+    content = voxels[is_content] if is_content is not None else voxels.ravel()
+    if not content.size:
+        return 0.0, 0.0
+    sample = content[:: max(1, content.size // _SAMPLE_VOXELS) | 1]
+    dark, bright = np.percentile(sample, [_DARK_PERCENTILE, _BRIGHT_PERCENTILE]).tolist()
+    # The padding is the zero of the scale, unless it lies among the content's values or far below them.
+    if padding is not None and 0 < dark - padding <= max(2 * (bright - dark), dark if padding == 0 else 0):
+        dark = padding
+    return (dark, bright) if bright > dark else (float(voxels.min()), float(voxels.max()))

@@ -14,6 +14,8 @@ from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.pipeline.job import Job, Subject
+from MultiAtlasSegLib.pipeline.stages.preparation.atlas_skulls import labels_cover_brain, stripped_by_labels
+from MultiAtlasSegLib.pipeline.stages.preparation.outlines import LibraryOutlines
 from MultiAtlasSegLib.registration.affine import register_affine
 from MultiAtlasSegLib.registration.pyramid import Pyramid
 from MultiAtlasSegLib.registration.symmetric import Channel, Midway, register_symmetric
@@ -52,6 +54,10 @@ def train(job: Job, progress: Progress) -> str | None:
     """Measure the edges between the atlases ahead of the first scan."""
     if job.settings.selection.method != "graph":
         return None
+    if job.settings.preparation.skull_stripping in ("both", "always"):  # a run will compare them without their skulls
+        outlines = LibraryOutlines.trace(job, progress.part(0, 0))
+        if outlines.heads and labels_cover_brain(job, outlines):
+            job = stripped_by_labels(job, outlines.heads, progress.part(0, 0))
     _Graph(job.library.ids, job, progress.part(0, 0)).atlas_edges(progress)
     return "the atlas graph"
 

@@ -43,11 +43,14 @@ def prepare(given: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]
     if subject.mask is not None:
         job.log.images["brain_mask"] = subject.mask
 
+    unrefined = given if subject.mask is None else subject
     if not (options.bias_correction or _needs_template(job)):
-        return (given if subject.mask is None else subject), job
+        return unrefined, job
     if subject.mask is None and outline.is_stripped:
         subject = within(subject, stripped_extent(subject.scan, backend=job.backend))
-    return _refine(subject, given.scan, template, template_to_scan, job, progress.part(0.7, 1)), job
+    refined = _refine(subject, given.scan, template, template_to_scan, job, progress.part(0.7, 1))
+    only_saved = not (options.bias_correction or options.common_space or job.settings.tissues.classify)
+    return (unrefined if only_saved else refined), job
 
 
 def train(job: Job, progress: Progress) -> str | None:
@@ -87,7 +90,8 @@ def _refine(
     if brain is None or template is None or not _needs_template(job):
         if _needs_template(job):
             progress.note(
-                "Tissue classes and the common space are left out: they need a stripped brain and a template."
+                "Tissue classes and the common space are left out: they need a stripped brain and a template. "
+                "For a brain, see the settings preparation.skull_stripping and preparation.template."
             )
         log_corrected(raw, removed, brain, job)
         return subject
@@ -98,5 +102,5 @@ def _refine(
         subject, removed = divided(subject, biases), removed + biases[:1]
     log_corrected(raw, removed, brain, job)
     if options.common_space or options.save_common_space:
-        subject = to_common_space(subject, brain, template, template_to_scan, job, progress.part(0.9, 1))
+        subject = to_common_space(subject, raw, brain, template, template_to_scan, job, progress.part(0.9, 1))
     return subject

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,11 +24,12 @@ _FOLDER = "common_space"
 
 
 def to_common_space(
-    subject: Subject, mask: LabelMap, template: Template, affine: np.ndarray, job: Job, progress: Progress
+    subject: Subject, raw: Scan, mask: LabelMap, template: Template, affine: np.ndarray, job: Job, progress: Progress
 ) -> Subject:
     """Register a stripped subject rigidly, from the affine `template_to_scan`. Move it there if the settings say so.
 
     It stays in the scan's world: only its grid is the template's, so results find their way back by position.
+    What is saved is the log's corrected scan, or else `raw`, so it has the input's units.
     """
     backend, options = job.backend, job.settings.preparation
     template_to_scan = register_rigid(
@@ -44,26 +44,26 @@ def to_common_space(
     common = template.grid.with_spacing(library_spacing_mm(job.library))
     grid = _covering(Grid(common.shape, template_to_scan @ common.index2world), mask)
     brain = warp_labels(mask, grid, backend=backend)
+    inside = brain.voxels != 0
 
     def moved(scan: Scan) -> Scan:
-        return masked(resample_scan(scan, grid, backend=backend), brain.voxels != 0)
+        return masked(resample_scan(scan, grid, backend=backend), inside)
 
     if options.save_common_space:
         placed = Grid(grid.shape, np.linalg.inv(template_to_scan) @ grid.index2world)
         corrected = job.log.images.get("corrected")
-        shown = moved(corrected if isinstance(corrected, Scan) else subject.scan)
-        job.log.files[f"{_FOLDER}/scan.nii.gz"] = partial(write_volume, Scan(shown.voxels, placed))
+        shown = resample_scan(corrected if isinstance(corrected, Scan) else raw, grid, backend=backend)
+        job.log.files[f"{_FOLDER}/scan.nii.gz"] = partial(write_volume, Scan(shown.voxels * inside, placed))
         job.log.files[f"{_FOLDER}/template.nii.gz"] = partial(write_volume, template.image)
-    rotation = template_to_scan[:3, :3].T
     if not options.common_space:
-        return replace(subject, rotation=rotation)
+        return subject
     job.log.methods["common_space"] = "rigid"
     return Subject(
         moved(subject.scan),
         second_channel=subject.second_channel and moved(subject.second_channel),
         mask=brain,
         initial_labels=subject.initial_labels and warp_labels(subject.initial_labels, grid, backend=backend),
-        rotation=rotation,
+        rotation=template_to_scan[:3, :3].T,
     )
 
 

@@ -13,6 +13,7 @@ from MultiAtlasSegLib.pipeline.stages.preparation.channels import channels_of
 from MultiAtlasSegLib.pipeline.stages.preparation.heads import FAILED_LIKENESS
 from MultiAtlasSegLib.preprocessing.brain_fit import fit_brain
 from MultiAtlasSegLib.preprocessing.classification import classify_tissues
+from MultiAtlasSegLib.preprocessing.foreground import zero_level
 from MultiAtlasSegLib.preprocessing.n4 import n4_bias
 from MultiAtlasSegLib.preprocessing.outline import tissue_mask
 from MultiAtlasSegLib.preprocessing.template import Template
@@ -68,5 +69,6 @@ def log_corrected(raw: Scan, biases: Sequence[Scan], mask: LabelMap | None, job:
     """Add the scan, in its own units, without all the biases that were found in it. They lie on the mask's grid."""
     if biases:
         voxels = resample_scan(raw, biases[0].grid, backend=job.backend).voxels
-        voxels = voxels / np.prod([bias.voxels for bias in biases], axis=0)
+        zero = np.float32(zero_level(raw))  # the biases are factors on what lies above it
+        voxels = zero + (voxels - zero) / np.prod([bias.voxels for bias in biases], axis=0)
         job.log.images["corrected"] = biases[0].with_voxels(voxels * (mask.voxels != 0) if mask else voxels)

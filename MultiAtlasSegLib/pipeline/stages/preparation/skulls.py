@@ -27,9 +27,11 @@ class Sides:
 
 
 def sides_to_strip(scan: Outline, atlases: Outline, mode: str, *, masked: bool) -> Sides:
-    """Apply the setting `preparation.skull_stripping` to the scan and the typical atlas. A `masked` scan stays as it is."""
+    """Apply `preparation.skull_stripping` to the scan and the typical atlas. A `masked` scan stays as it is."""
     if mode == "never":
         return Sides(False, False)
+    if masked and mode != "auto" and atlases.is_head:
+        return Sides(False, True)
     if masked or (scan.is_stripped and mode != "always"):
         return Sides(
             False, (atlases.is_head and atlases.has_skull_beside(scan)) or (atlases.is_stripped and scan.is_stripped)

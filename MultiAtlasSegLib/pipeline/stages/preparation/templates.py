@@ -24,7 +24,7 @@ from MultiAtlasSegLib.preprocessing.stripping import envelope_depth, mask_from_d
 from MultiAtlasSegLib.preprocessing.template import Template, mean_template, single_template
 from MultiAtlasSegLib.registration.warping import warp_scan
 
-_VERSION = 2
+_VERSION = 3
 _MOST_ATLASES = 15  # more take longer, and hardly change the mean
 _MAP_NAMES = ("gm", "wm")
 
