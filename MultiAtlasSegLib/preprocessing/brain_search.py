@@ -64,15 +64,17 @@ class _Points:
         return np.asarray(self.shares[:3].sum(axis=0))
 
 
-def find_brain(scan: Scan, template: Template, *, backend: Backend, progress: Progress) -> np.ndarray:
-    """Return the affine `template_to_scan`."""
+def find_brain(
+    scan: Scan, template: Template, *, stripped: bool = False, backend: Backend, progress: Progress
+) -> np.ndarray:
+    """Return the affine `template_to_scan`. In a scan known to be `stripped`, the brain's edge is that to the air."""
     scan = resample_scan(scan, scan.grid.with_spacing(template.grid.spacing_mm.min()), backend=backend)
     tissue = locate_tissue(scan, backend)
     grid = scan.grid.with_spacing(np.maximum(scan.grid.spacing_mm, _COARSE_MM * template.size))
     scan = _levelled(scan, tissue, grid, template.size, backend)
     coarse = resample_scan(scan, grid, backend=backend)
     signal = resample_scan(scan.with_voxels(np.minimum(scan.voxels, _SIGNAL)), grid, backend=backend)
-    bone = _without_air(signal, template.size)
+    bone = signal if stripped else _without_air(signal, template.size)
 
     centre = template.grid.to_world(np.argwhere(template.brain > 0.5).mean(axis=0))
     shares, depth = appearance_maps(template), template.depth_mm / template.size
@@ -93,7 +95,8 @@ def find_brain(scan: Scan, template: Template, *, backend: Backend, progress: Pr
         progress.check()
         matrix = _refine(coarse, anatomy, start, backend, free_contrast=True)
         fit = _fit(coarse, core, matrix, backend, free_contrast=True)
-        return fit + _fit(bone, outline, matrix, backend, free_contrast=False), matrix
+        # Without a scalp, the filled air is brighter than the brain's rim, which must not count against the true place.
+        return fit + max(_fit(bone, outline, matrix, backend, free_contrast=False), 0), matrix
 
     def finalists(image: Scan) -> list[np.ndarray]:
         starts = _starts(image, tissue.density, points(blurred, layers, 500), progress)
@@ -105,7 +108,7 @@ def find_brain(scan: Scan, template: Template, *, backend: Backend, progress: Pr
         return kept[:_FINALISTS]
 
     # Where the scalp gives no signal, or has been stripped, air is all that surrounds the brain.
-    best = max(map(judged, finalists(bone) + finalists(signal)), key=lambda fit: fit[0])
+    best = max(map(judged, finalists(bone) + ([] if stripped else finalists(signal))), key=lambda fit: fit[0])
     # A brain is round, so its outline leaves the tilt in doubt.
     turns = np.radians(_RETILT_DEGREES) * np.concatenate([np.eye(3), -np.eye(3)])
     retilted = [np.column_stack([best[1][:, :3] @ rotation_by(turn), best[1][:, 3]]) for turn in turns]

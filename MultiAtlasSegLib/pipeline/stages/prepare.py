@@ -96,7 +96,7 @@ def _refine(
         log_corrected(raw, removed, brain, job)
         return subject
     if template_to_scan is None:
-        template_to_scan = find_brain(subject.scan, template, backend=job.backend, progress=progress)
+        template_to_scan = find_brain(subject.scan, template, stripped=True, backend=job.backend, progress=progress)
     if job.settings.tissues.classify:
         biases = log_tissues(subject, brain, template, template_to_scan, job, progress.part(0.4, 0.9))
         subject, removed = divided(subject, biases), removed + biases[:1]

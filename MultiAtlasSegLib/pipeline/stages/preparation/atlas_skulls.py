@@ -20,7 +20,7 @@ from MultiAtlasSegLib.pipeline.stages.working_grid import standard_atlas
 from MultiAtlasSegLib.preprocessing.stripping import envelope_depth, mask_from_depth
 from MultiAtlasSegLib.preprocessing.template import Template
 
-_VERSION = 1
+_VERSION = 2
 _WHOLE_BRAIN_SHARE = 0.2  # of a head's tissue; a brain is 0.3 to 0.6 of it, and all subcortical structures under 0.1
 
 Surface = tuple[Scan, float]  # the depth below it, and the likeness of the fit that gave it

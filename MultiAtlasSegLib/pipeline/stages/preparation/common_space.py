@@ -12,7 +12,7 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.io.transforms import write_transform
 from MultiAtlasSegLib.io.writers import write_volume
-from MultiAtlasSegLib.pipeline.job import Job, RunLog, Subject
+from MultiAtlasSegLib.pipeline.job import Finding, Job, RunLog, Subject
 from MultiAtlasSegLib.pipeline.stages.preparation.channels import masked
 from MultiAtlasSegLib.pipeline.stages.working_grid import library_spacing_mm
 from MultiAtlasSegLib.preprocessing.appearance import SHELL_MM
@@ -21,6 +21,7 @@ from MultiAtlasSegLib.registration.rigid import nearest_rigid, register_rigid
 from MultiAtlasSegLib.registration.warping import resample_scan, warp_labels
 
 _FOLDER = "common_space"
+_LEAST_OVERLAP = 0.7  # of the scan's brain lies in or next to the template's
 
 
 def to_common_space(
@@ -32,11 +33,12 @@ def to_common_space(
     What is saved is the log's corrected scan, or else `raw`, so it has the input's units.
     """
     backend, options = job.backend, job.settings.preparation
+    near = template.depth_mm > -SHELL_MM * template.size
     template_to_scan = register_rigid(
         template.image,
         subject.scan,
         start=nearest_rigid(affine, template.grid.centre),
-        region=template.depth_mm > -SHELL_MM * template.size,
+        region=near,
         backend=backend,
         progress=progress,
     ).affine
@@ -45,6 +47,8 @@ def to_common_space(
     grid = _covering(Grid(common.shape, template_to_scan @ common.index2world), mask)
     brain = warp_labels(mask, grid, backend=backend)
     inside = brain.voxels != 0
+    met = warp_labels(mask, template.grid, Transform(template_to_scan), backend=backend).voxels[near]
+    job.log.findings += _findings(np.count_nonzero(met) * template.grid.voxel_volume_mm3, mask)
 
     def moved(scan: Scan) -> Scan:
         return masked(resample_scan(scan, grid, backend=backend), inside)
@@ -72,6 +76,17 @@ def log_common_transform(log: RunLog, input_grid: Grid) -> None:
     if f"{_FOLDER}/scan.nii.gz" in log.files:
         transform = Transform(np.array(log.details["common_space"]["template_to_scan_ras"]))
         log.files[f"{_FOLDER}/transform.tfm"] = partial(write_transform, transform, moving=input_grid)
+
+
+def _findings(overlap_mm3: float, mask: LabelMap) -> list[Finding]:
+    share = overlap_mm3 / (np.count_nonzero(mask.voxels) * mask.grid.voxel_volume_mm3)
+    if share >= _LEAST_OVERLAP:
+        return []
+    message = (
+        f"In the common space, only {share:.0%} of the scan's brain lies on the template's. "
+        "Check the scan's voxel size and its brain mask, and that the template suits it."
+    )
+    return [Finding("warn", "common-space-doubtful", message)]
 
 
 def _covering(grid: Grid, mask: LabelMap) -> Grid:
