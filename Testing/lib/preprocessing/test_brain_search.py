@@ -1,0 +1,25 @@
+"""Placing a template on a scan."""
+
+import numpy as np
+import pytest
+
+from MultiAtlasSegLib.atlases.phantom import phantom_subject
+from MultiAtlasSegLib.core.grid import apply_matrix
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.pipeline.stages.preparation.templates import brain_template
+from MultiAtlasSegLib.preprocessing.brain_search import find_brain
+from MultiAtlasSegLib.preprocessing.foreground import normalized
+
+
+def centres_mm(subject):
+    """Return the centres of both thalami, putamina and hippocampi."""
+    ids = (10, 49, 12, 51, 17, 53)
+    return subject.labels.grid.to_world([np.argwhere(subject.labels.voxels == label).mean(axis=0) for label in ids])
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["known to be stripped", "taken for a head"])
+def test_a_brain_without_a_scalp_is_found(fastest, known):
+    atlas, subject = phantom_subject(1, spacing_mm=4), phantom_subject(0, spacing_mm=4)
+    template = brain_template(normalized(atlas.scan), fastest)
+    found = find_brain(normalized(subject.scan), template, stripped=known, backend=fastest, progress=Progress())
+    assert np.linalg.norm(apply_matrix(found, centres_mm(atlas)) - centres_mm(subject), axis=1).mean() < 5
