@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import SimpleITK as sitk
 
@@ -15,6 +19,7 @@ _ITERATIONS, _CONVERGED = (50, 40, 30), 1e-4
 _SAMPLES = 22_000  # what a shrink factor of 4 leaves of an adult's brain at 1 mm
 _DARKEST = 0.05  # of the median: the logarithms of darker voxels would stretch N4's histogram
 _FEWEST_SAMPLES = 100
+_ITK_THREADS = threading.Lock()
 
 
 def n4_bias(scan: Scan, region: np.ndarray, *, backend: Backend, progress: Progress) -> Scan:
@@ -32,11 +37,24 @@ def n4_bias(scan: Scan, region: np.ndarray, *, backend: Backend, progress: Progr
         return flat
 
     image = sitk.GetImageFromArray(voxels)
-    n4 = sitk.N4BiasFieldCorrectionImageFilter()
-    n4.SetMaximumNumberOfIterations(_ITERATIONS)
-    n4.SetConvergenceThreshold(_CONVERGED)
-    n4.Execute(image, sitk.GetImageFromArray(used.astype(np.uint8)))
+    with _one_itk_thread():
+        n4 = sitk.N4BiasFieldCorrectionImageFilter()
+        n4.SetMaximumNumberOfIterations(_ITERATIONS)
+        n4.SetConvergenceThreshold(_CONVERGED)
+        n4.Execute(image, sitk.GetImageFromArray(used.astype(np.uint8)))
+        log_bias = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(image))
     progress.check()
-    log_bias = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(image))
     grid = Grid(voxels.shape, scan.grid.cropped(box).index2world @ np.diag([*strides, 1]))
     return resample_scan(Scan(np.exp(log_bias - log_bias[used].mean()), grid), scan.grid, backend=backend)
+
+
+@contextmanager
+def _one_itk_thread() -> Iterator[None]:
+    """N4's sums depend on the number of threads, and its inner filters take that from ITK's global setting alone."""
+    with _ITK_THREADS:
+        before = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
+        try:
+            yield
+        finally:
+            sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from scipy import ndimage
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan
@@ -46,6 +47,18 @@ def test_n4_recovers_a_known_bias(fastest):
     found = np.log(n4_bias(scan, brain, backend=fastest, progress=Progress()).voxels)
     assert np.std((found - log_bias)[brain]) < 0.15 * np.std(log_bias[brain])
     assert found[brain].mean() == pytest.approx(0, abs=0.005)
+
+
+def test_n4_gives_the_same_bytes_on_any_number_of_cores(fastest):
+    classes, (x, _, _) = ball(12)
+    scan, found = Scan(900 * imaged(classes, T1, 0.2 * x), centred_grid("ras", classes.shape, 2.0)), []
+    before = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+    for cores in (1, 3):
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(cores)
+        found.append(n4_bias(scan, classes > 0, backend=fastest, progress=Progress()).voxels)
+        assert sitk.ProcessObject.GetGlobalDefaultNumberOfThreads() == cores
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)
+    assert np.ptp(found[0]) > 0.1 and np.array_equal(*found)
 
 
 @pytest.mark.parametrize("region", [np.s_[:0], np.s_[:2, :2, :2], np.s_[:]], ids=["empty", "tiny", "constant"])
