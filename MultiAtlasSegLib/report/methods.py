@@ -59,6 +59,10 @@ SENTENCES = {
     },
 }
 _CLOSE_CALL_SETTINGS = ("smoothing_voxels", "size_exponent")
+_GENERATIVE_DEPARTURES = {
+    "marginalize": "labels were marginalised during the fit",
+    "border_mixtures": "each side of each border had its own Gaussian mixture",
+}
 
 
 def methods_section(
@@ -96,11 +100,18 @@ def methods_paragraph(record: Mapping[str, Any], *, one_scan: bool = True) -> tu
             sentences.append(filled.replace(") (", "; "))
             if methods[stage] == "joint" and any(map(record["settings"].get("joint", {}).get, _CLOSE_CALL_SETTINGS)):
                 sentences.append("Close votes were then settled by their neighbourhood and the structures' sizes.")
+            if methods[stage] == "generative":
+                sentences += _generative_sentences(record["settings"].get("generative", {}))
             if methods[stage] == "lddmm":
                 sentences += _lddmm_sentences(record.get("details", {}).get("lddmm", {}))
         elif stage in methods:
             sentences.append(f"The {stage.replace('_', ' ')} was: {methods[stage]}.")
     return " ".join(sentences), sorted(CITATIONS[key].full for key in cited)
+
+
+def _generative_sentences(settings: Mapping[str, Any]) -> list[str]:
+    departures = [words for key, words in _GENERATIVE_DEPARTURES.items() if settings.get(key)]
+    return [f"Unlike in that paper, {' and '.join(departures)}."] if departures else []
 
 
 def _lddmm_sentences(details: Mapping[str, Any]) -> list[str]:

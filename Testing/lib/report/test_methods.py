@@ -55,5 +55,11 @@ def test_what_joint_fusion_adds_to_its_paper_is_said_where_it_is_on():
     assert "Close votes" not in methods_paragraph(record({"fusion": "joint"}, off))[0]
 
 
+def test_generative_fusions_departures_from_its_paper_are_said_where_they_are_on():
+    off = {"generative.marginalize": False, "generative.border_mixtures": False}
+    assert "marginalised during the fit and each side" in methods_paragraph(record({"fusion": "generative"}))[0]
+    assert "Unlike" not in methods_paragraph(record({"fusion": "generative"}, off))[0]
+
+
 def test_a_method_without_a_sentence_is_still_named():
     assert methods_paragraph(record({"noise_removal": "median"}))[0].endswith("The noise removal was: median.")
