@@ -120,7 +120,8 @@ def find_brain(
 def _levelled(scan: Scan, tissue: Tissue, coarse: Grid, size: float, backend: Backend) -> Scan:
     """Divide a scan by the level of the tissue around each voxel, which removes most of any bias field."""
     voxels = np.clip((scan.voxels - tissue.floor) / (tissue.level - tissue.floor), 0, None)
-    sample, level = resample_scan(scan.with_voxels(voxels), coarse, backend=backend).voxels, np.float32(1)
+    sample = resample_scan(scan.with_voxels(voxels), coarse, backend=backend).voxels
+    level = np.ones_like(sample)
     sigma = _LEVEL_MM * size / coarse.spacing_mm
     for _ in range(2):
         weights = sample > _DARK * level

@@ -30,7 +30,7 @@ def brain_depth(fit: BrainFit, template: Template, *, backend: Backend) -> Scan:
 
 def envelope_depth(region: LabelMap, *, backend: Backend) -> Scan:
     """Return the depth below a smooth surface around all non-zero voxels, on a coarse grid."""
-    size = relative_size(max(np.count_nonzero(region.voxels), 1) * region.grid.voxel_volume_mm3)
+    size = relative_size(max(int(np.count_nonzero(region.voxels)), 1) * region.grid.voxel_volume_mm3)
     box = bounding_box(region.voxels, margin=np.ceil(_CLEFT_MM * size / region.grid.spacing_mm))
     part = region.cropped(box) if box else region
     grid = part.grid.with_spacing(np.maximum(part.grid.spacing_mm, _SPACING_MM * size))

@@ -192,8 +192,8 @@ def _add_force(
                 )
             pull, here = scratch[: b - a], moving[i % 5]
             totals = (window[0][a:], window[1][a:], window[2][a:])
-            fixed = (values[i][a:], means[i][a:], scales[i][a:])
-            score += float(_pull(pull, totals, fixed, here[a:], np.float32(noise)))
+            plane = (values[i][a:], means[i][a:], scales[i][a:])
+            score += float(_pull(pull, totals, plane, here[a:], np.float32(noise)))
             share = _HALF if i & 1 else _ONE
             for node in range(i // 2, (i + 1) // 2 + 1):
                 _push(gathered[node & 1, 0][a:], pull, moving[(i + 1) % 5][a:], moving[(i - 1) % 5][a:], share)

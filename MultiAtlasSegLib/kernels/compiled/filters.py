@@ -18,7 +18,7 @@ def _add_pair(total: np.ndarray, first: np.ndarray, second: np.ndarray, tap: np.
 
 
 @kernel
-def _filter_flat(total: np.ndarray, flat: np.ndarray, taps: np.ndarray, stride: int) -> None:
+def _filter_flat(total: np.ndarray, flat: np.ndarray, taps: np.ndarray, stride: int | np.int64) -> None:
     reach = (len(taps) - 1) * stride
     for distance in range(len(taps)):
         tap = taps[distance] if distance else np.float32(0.5) * taps[0]

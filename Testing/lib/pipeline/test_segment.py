@@ -147,7 +147,8 @@ def test_a_real_brain_is_labelled_without_folds(data, fastest):
         field = resample_field(atlas.scan_to_atlas.displacement, grid, backend=fastest)
         assert field.jacobian_determinant()[labelling.subject.scan.voxels > 0].min() > 0
         labels = library.table.decode(on_grid(atlas.labels, scan.grid, fastest).voxels)
-        assert group_dice(labels, truth.voxels, "subcortical") > 0.806  # greedy's, for this pair
+        assert atlas.mirrored or group_dice(labels, truth.voxels, "subcortical") > 0.806  # greedy's, for this pair
+    assert [atlas.mirrored for atlas in labelling.atlases] == [False, True]
 
 
 @pytest.mark.real

@@ -44,7 +44,7 @@ def strip_head(channels: Sequence[Scan], template: Template, job: Job, progress:
         backend=job.backend,
         progress=progress.part(0.5, 0.9),
     )
-    depth = fit and brain_depth(fit, template, backend=job.backend)
+    depth = None if fit is None else brain_depth(fit, template, backend=job.backend)
     progress.update(1)
     if fit is None or depth is None or not depth.voxels.max() > 0:
         return Stripping(None, template_to_scan, 0.0)
