@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -11,19 +11,26 @@ import numpy as np
 from MultiAtlasSegLib.atlases.cache import Cache
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.grid import Grid
-from MultiAtlasSegLib.core.images import LabelMap, Volume
+from MultiAtlasSegLib.core.images import LabelMap, Scan, Volume
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.pipeline.job import Job, Registrar, Subject
 from MultiAtlasSegLib.pipeline.keys import registration_key
-from MultiAtlasSegLib.pipeline.labelling import Labelling, label_subject, make_job
+from MultiAtlasSegLib.pipeline.labelling import Labelling, label_prepared, label_subject, make_job, prepare_subject
 from MultiAtlasSegLib.pipeline.measure import on_grid
 
 _REGISTRATION_VERSION = 1
 
 
-def label_held_out(job: Job, atlas_id: str, progress: Progress, *, without: Iterable[str] = ()) -> Labelling:
-    """Label one of the job's atlases from the others, less those in `without`.
+def label_held_out(
+    job: Job,
+    atlas_id: str,
+    progress: Progress,
+    *,
+    without: Iterable[str] = (),
+    alter: Callable[[Scan], Scan] | None = None,
+) -> Labelling:
+    """Label one of the job's atlases from the others, less those in `without`. `alter` changes its prepared image.
 
     The stages get a library that lacks the atlas, so neither its labels nor its mirror image can reach them.
     """
@@ -34,8 +41,11 @@ def label_held_out(job: Job, atlas_id: str, progress: Progress, *, without: Iter
         second_channel=atlas.second_channel if others.has_second_channel else None,
         initial_labels=atlas.initial_labels if others.has_initial_labels else None,
     )
-    fresh = replace(make_job(others, job.settings, job.backend, job.structures), reuse=keep_registrations)
-    return label_subject(subject, fresh, progress)
+    fresh = make_job(others, job.settings, job.backend, job.structures)
+    if alter is None:
+        return label_subject(subject, replace(fresh, reuse=keep_registrations), progress)
+    subject, fresh = prepare_subject(subject, fresh, progress.part(0, 0.1))
+    return label_prepared(replace(subject, scan=alter(subject.scan)), fresh, progress.part(0.1, 1))
 
 
 def held_out_truth(job: Job, atlas_id: str, grid: Grid) -> LabelMap:

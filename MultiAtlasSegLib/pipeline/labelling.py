@@ -51,13 +51,17 @@ def make_job(library: AtlasLibrary, settings: Settings, backend: Backend, struct
 
 def label_subject(subject: Subject, job: Job, progress: Progress) -> Labelling:
     """Label a subject, given on any grid with its raw intensities."""
+    subject, job = prepare_subject(subject, job, progress.part(0, 0.1))
+    return label_prepared(subject, job, progress.part(0.1, 1))
+
+
+def prepare_subject(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]:
+    """Bring a raw subject to standard form. The job that comes with it has atlases that can be compared with it."""
     with job.log.timing("prepare"):
-        step = progress.part(0, 0.1, "Preparing the scan")
+        step = progress.part(0, 1, "Preparing the scan")
         job = plan_stripping(subject, job, step.part(0, 0))
         subject, job = prepare(canonical_subject(subject), job, step.part(0, 0.6))
-        subject = standard_subject(subject, job.library, job.backend)
-        subject, job = match_contrast(subject, job, step.part(0.6, 1))
-    return label_prepared(subject, job, progress.part(0.1, 1))
+        return match_contrast(standard_subject(subject, job.library, job.backend), job, step.part(0.6, 1))
 
 
 def label_prepared(subject: Subject, job: Job, progress: Progress) -> Labelling:

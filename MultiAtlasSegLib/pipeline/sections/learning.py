@@ -14,3 +14,6 @@ class CorrectionSettings:
         "learned corrects the fusion's systematic errors at boundaries. It is trained on the library at first use.",
         choices=("none", "learned"),
     )
+    altered_copies: bool = option(
+        True, "Also train on atlases given blotches, weak contrast and blur, for scans unlike them. It takes longer."
+    )

@@ -18,8 +18,8 @@ from MultiAtlasSegLib.pipeline.settings import Settings
 
 _VERSION = 1
 _FEWEST_ATLASES = 3  # so that each is labelled by a fusion of others
-_MOST_TRAINING_ATLASES = 100
-_MOST_EXAMPLES = 1_500_000
+_MOST_TRAINING_ATLASES, _MOST_ALTERED_ATLASES = 100, 25
+_MOST_EXAMPLES = 2_400_000
 
 
 def learns(settings: Settings) -> bool:
@@ -70,30 +70,37 @@ def _uncorrected(job: Job) -> Job:
 
 def _network(job: Job, progress: Progress) -> Network:
     job = _uncorrected(job)
-    key, ids = labelling_key(job), job.library.ids
-    names = ids[:: -(-len(ids) // _MOST_TRAINING_ATLASES)]
+    key, trials = labelling_key(job), [(name, False) for name in _spread(job.library.ids, _MOST_TRAINING_ATLASES)]
+    if job.settings.correction.altered_copies:
+        trials += [(name, True) for name in _spread(job.library.ids, _MOST_ALTERED_ATLASES)]
 
     def build() -> Examples:
         progress.note(
-            f"Training the corrector, once for these atlases and settings: that labels {len(names)} atlases from the "
-            "others. It can be cancelled, and goes on where it stopped."
+            f"Training the corrector, once for these atlases and settings: that labels {len(trials)} atlas images from "
+            "the other atlases. It can be cancelled, and goes on where it stopped."
         )
         examples = []
-        for done, name in enumerate(names):
-            stage = f"Training the corrector: atlas {done + 1} of {len(names)}"
-            step = progress.part(0.9 * done / len(names), 0.9 * (done + 1) / len(names), stage)
-            draw = partial(_examples, job, name, _MOST_EXAMPLES // len(names), step)
-            examples.append(Cache().fetch("corrector-examples", _VERSION, [key, name], draw, step))
+        for done, (name, is_altered) in enumerate(trials):
+            stage = f"Training the corrector: image {done + 1} of {len(trials)}"
+            step = progress.part(0.9 * done / len(trials), 0.9 * (done + 1) / len(trials), stage)
+            draw = partial(_examples, job, name, step, is_altered=is_altered, count=_MOST_EXAMPLES // len(trials))
+            examples.append(Cache().fetch("corrector-examples", _VERSION, [key, name, is_altered], draw, step))
         step = progress.part(0.9, 1, "Training the corrector: fitting")
         return train_corrector(examples, code_count=job.library.table.code_count, progress=step).arrays
 
     return Network(Cache().fetch("corrector", _VERSION, key, build, progress))
 
 
-def _examples(job: Job, atlas_id: str, count: int, progress: Progress) -> Examples:
+def _spread(ids: Sequence[str], most: int) -> Sequence[str]:
+    return ids[:: -(-len(ids) // most)]
+
+
+def _examples(job: Job, atlas_id: str, progress: Progress, *, is_altered: bool, count: int) -> Examples:
+    from MultiAtlasSegLib.learning.alteration import altered
     from MultiAtlasSegLib.pipeline.held_out import InnerProgress, held_out_truth, label_held_out  # it runs this stage
 
-    labelling = label_held_out(job, atlas_id, InnerProgress(progress))
+    alter = partial(altered, seed=job.library.ids.index(atlas_id)) if is_altered else None
+    labelling = label_held_out(job, atlas_id, InnerProgress(progress), alter=alter)
     scan = labelling.subject.scan
     boundary = Boundary(scan, labelling.atlases, labelling.fused, job.library.table, backend=job.backend)
     return draw_examples(boundary, held_out_truth(job, atlas_id, scan.grid).voxels, count=count)
