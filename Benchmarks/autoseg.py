@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from Benchmarks.data import group, group_dice, library_path, scan_ids, scan_path, truth
-from Benchmarks.stages import ids_on, recipe_job
+from Benchmarks.stages import recipe_job
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, read_scan
 from MultiAtlasSegLib.core.atlas import Atlas
@@ -45,7 +45,7 @@ class KeptRegistrations:
 
 
 def figures(labelling: Labelling, reference: LabelMap) -> list[float]:
-    labels = ids_on(reference.grid, labelling.codes, labelling)
+    labels = reference.with_voxels(labelling.job.library.table.decode(labelling.codes_on(reference.grid).voxels))
     scores = score_labels(labels, reference, ids=[ids[0] for ids in group("subcortical")])
     return [
         group_dice(labels.voxels, reference.voxels, "subcortical"),

@@ -9,9 +9,12 @@ import numpy as np
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
+from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.job import Job, Subject
+from MultiAtlasSegLib.pipeline.measure import fused_on_grid
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.pipeline.stages.align import align_atlases
 from MultiAtlasSegLib.pipeline.stages.contrast import match_contrast, plan_stripping
@@ -39,9 +42,15 @@ class Labelling:
     @property
     def codes(self) -> np.ndarray:
         """The fused codes, with those that were not asked for as background."""
-        if not self.job.structures:
-            return self.fused.labels
-        return self.fused.labels * np.isin(self.fused.labels, self.job.structures)
+        return self._wanted(self.fused.labels)
+
+    def codes_on(self, grid: Grid) -> LabelMap:
+        """Return `codes` on another grid of the subject's world."""
+        codes = fused_on_grid(self.fused, self.subject.scan.grid, grid, self.job.backend)
+        return codes.with_voxels(self._wanted(codes.voxels))
+
+    def _wanted(self, codes: np.ndarray) -> np.ndarray:
+        return codes * np.isin(codes, self.job.structures) if self.job.structures else codes
 
 
 def make_job(library: AtlasLibrary, settings: Settings, backend: Backend, structures: Sequence[int] = ()) -> Job:

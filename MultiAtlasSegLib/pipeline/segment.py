@@ -76,7 +76,7 @@ def segment(
 
     with log.timing("measure"):
         step, job, working = progress.part(0.97, 1, "Measuring"), labelling.job, labelling.subject.scan.grid
-        codes = on_grid(LabelMap(labelling.codes, working), grid, compute)
+        codes = labelling.codes_on(grid)
         confidence = on_grid(Scan(labelling.fused.confidence, working), grid, compute, outside=1)
         confidence.voxels.clip(0, 1, out=confidence.voxels)
         images = {name: on_grid(extra, grid, compute) for name, extra in log.images.items()}

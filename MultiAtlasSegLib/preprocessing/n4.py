@@ -29,7 +29,7 @@ def n4_bias(scan: Scan, region: np.ndarray, *, backend: Backend, progress: Progr
     if box is None:
         return flat
     step_mm = (np.count_nonzero(region) * scan.grid.voxel_volume_mm3 / _SAMPLES) ** (1 / 3)
-    strides = np.maximum(1, np.round(step_mm / scan.grid.spacing_mm)).astype(int)
+    strides = np.maximum(1, np.ceil(step_mm / scan.grid.spacing_mm - 0.25)).astype(int)
     sparse = tuple(slice(None, None, stride) for stride in strides)
     voxels, used = np.ascontiguousarray(scan.voxels[box][sparse]), region[box][sparse]
     used = used & (voxels > max(_DARKEST * float(np.median(scan.voxels[region])), 0))

@@ -6,15 +6,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from MultiAtlasSegLib.core.atlas import Fused
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform, mix_components
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.kernels.reference.sampling import affine_coordinates, sample_labels, sample_lattice, sample_linear
+from MultiAtlasSegLib.kernels.reference.sampling import (
+    affine_coordinates,
+    sample_labels,
+    sample_lattice,
+    sample_linear,
+    sample_votes,
+)
 from MultiAtlasSegLib.kernels.smoothing import gaussian, kernel_input
 
 _SLAB_VOXELS = 1 << 17  # coordinates are made a slab at a time, so that they stay in the processor's cache
 _IDENTITY = Transform()
+_LEAD = np.float32(1e-3)  # keeps a tie as the fusion settled it
 
 
 def warp_scan(
@@ -34,6 +42,21 @@ def warp_labels(labels: LabelMap, grid: Grid, grid_to_labels: Transform = _IDENT
     source, voxels = kernel_input(labels.voxels, np.uint16), np.empty(grid.shape, np.uint16)
     for slab, coordinates in _coordinates(grid, grid_to_labels, labels.grid, backend):
         voxels[slab].reshape(-1)[:] = backend.kernel(sample_labels)(source, coordinates)
+    return LabelMap(voxels, grid)
+
+
+def resample_fused(fused: Fused, source: Grid, grid: Grid, *, backend: Backend) -> LabelMap:
+    """Give each voxel of a grid the code whose interpolated share is largest; outside `source`, 0.
+
+    The shares say where between two voxels a border lies, which the labels alone have lost. A voxel's label takes the
+    larger of its two shares, also where the fusion chose against the vote.
+    """
+    larger, smaller = (pick(fused.confidence, fused.runner_up_share) for pick in (np.maximum, np.minimum))
+    first, second = (kernel_input(codes, np.uint16) for codes in (fused.labels, fused.runner_up))
+    votes = (first, kernel_input(larger + _LEAD), second, kernel_input(smaller))
+    voxels = np.empty(grid.shape, np.uint16)
+    for slab, coordinates in _coordinates(grid, _IDENTITY, source, backend):
+        voxels[slab].reshape(-1)[:] = backend.kernel(sample_votes)(*votes, coordinates)
     return LabelMap(voxels, grid)
 
 

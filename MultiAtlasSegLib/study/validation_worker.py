@@ -12,7 +12,6 @@ import numpy as np
 from MultiAtlasSegLib.atlases.cache_entries import Arrays
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.errors import InputError
-from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.scores import Score, score_labels
 from MultiAtlasSegLib.kernels.backend import Backend
@@ -20,7 +19,6 @@ from MultiAtlasSegLib.pipeline.checks.evidence import structure_agreement
 from MultiAtlasSegLib.pipeline.checks.expectation import method_hash, structure_signs
 from MultiAtlasSegLib.pipeline.held_out import label_held_out
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.measure import on_grid
 from MultiAtlasSegLib.pipeline.segment import run_record
 from MultiAtlasSegLib.pipeline.settings import Settings
 
@@ -66,7 +64,7 @@ def run_trial(opened: tuple[Plan, AtlasLibrary, Backend], task: Task, progress: 
     seconds = time.perf_counter() - start
 
     resolved, truth = labelling.job, library.load(task.atlas).labels
-    codes = on_grid(LabelMap(labelling.codes, labelling.subject.scan.grid), truth.grid, backend)
+    codes = labelling.codes_on(truth.grid)
     scores = score_labels(codes, truth, ids=resolved.structures or None, progress=progress.part(0.9, 1))
     agreement = structure_agreement(labelling.fused.labels, labelling.atlases, library.table.code_count)
     inputs = {"library": {"name": library.folder.name, "sha256": library.content_hash}}

@@ -48,6 +48,11 @@ def _gather(corners: np.ndarray, volume: np.ndarray, firsts: np.ndarray, count: 
         corners[4, n], corners[5, n], corners[6, n], corners[7, n] = flat[q], flat[q + c], flat[q + b], flat[q + b + c]
 
 
+@inline
+def _weight(corner: int, fx: np.float32, fy: np.float32, fz: np.float32) -> np.float32:
+    return (fx if corner & 4 else _ONE - fx) * (fy if corner & 2 else _ONE - fy) * (fz if corner & 1 else _ONE - fz)
+
+
 @kernel
 def sample_linear(volume: np.ndarray, coordinates: np.ndarray, extend: bool) -> np.ndarray:
     values = np.empty(coordinates.shape[1], np.float32)
@@ -79,9 +84,7 @@ def sample_labels(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
             fx, fy, fz = cells[0, n], cells[1, n], cells[2, n]
             best[n] = _ZERO
             for m in range(8):
-                weights[m, n] = (
-                    (fx if m & 4 else _ONE - fx) * (fy if m & 2 else _ONE - fy) * (fz if m & 1 else _ONE - fz)
-                )
+                weights[m, n] = _weight(m, fx, fy, fz)
         for m in range(8):
             for n in range(len(out)):
                 share, code = _ZERO, corners[m, n]
@@ -91,6 +94,37 @@ def sample_labels(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
                 best[n] = max(share, best[n])
         for n in range(len(out)):
             out[n] = winners[n] * np.int32(cells[3, n])
+    return values
+
+
+@kernel
+def sample_votes(
+    first: np.ndarray, first_share: np.ndarray, second: np.ndarray, second_share: np.ndarray, coordinates: np.ndarray
+) -> np.ndarray:
+    values = np.empty(coordinates.shape[1], np.uint16)
+    firsts, cells = np.empty(_BLOCK, np.uint64), np.empty((4, _BLOCK), np.float32)
+    corners, others = np.empty((8, _BLOCK), np.int32), np.empty((8, _BLOCK), np.int32)
+    own_votes, other_votes = np.empty((8, _BLOCK), np.float32), np.empty((8, _BLOCK), np.float32)
+    for start in range(0, len(values), _BLOCK):
+        out = values[start : start + _BLOCK]
+        _locate(firsts, cells, coordinates, start, len(out), first.shape)
+        _gather(corners, first, firsts, len(out))
+        _gather(others, second, firsts, len(out))
+        _gather(own_votes, first_share, firsts, len(out))
+        _gather(other_votes, second_share, firsts, len(out))
+        for n in range(len(out)):
+            winner, best = corners[0, n], _ZERO
+            for m in range(8):
+                code, share = corners[m, n], _ZERO
+                if m > 0 and code == winner:
+                    continue
+                for k in range(8):
+                    votes = own_votes[k, n] if corners[k, n] == code else _ZERO
+                    votes += other_votes[k, n] if others[k, n] == code else _ZERO
+                    share += _weight(k, cells[0, n], cells[1, n], cells[2, n]) * votes
+                if share > best:
+                    winner, best = code, share
+            out[n] = winner * np.int32(cells[3, n])
     return values
 
 

@@ -31,12 +31,30 @@ def sample_labels(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         corners = np.stack([flat.take(first + step) for step in steps])
         winners = corners[0].copy()
         mixed = np.flatnonzero((corners != winners).any(axis=0))
-        corners = corners[:, mixed]
-        x, y, z = (np.stack([1 - fraction[mixed], fraction[mixed]]) for fraction in fractions)
-        weights = (x[:, None, None] * y[None, :, None] * z[None, None, :]).reshape(8, -1)
+        corners, weights = corners[:, mixed], _corner_weights(fractions, mixed)
         shares = np.stack([(weights * (corners == corner)).sum(axis=0) for corner in corners])
         winners[mixed] = corners[shares.argmax(axis=0), np.arange(len(mixed))]
         values[start : start + _CHUNK] = winners * _inside(labels.shape, points)
+    return values
+
+
+def sample_votes(
+    first: np.ndarray, first_share: np.ndarray, second: np.ndarray, second_share: np.ndarray, coordinates: np.ndarray
+) -> np.ndarray:
+    """As `sample_labels`, for voxels that have two labels with float32 shares. Only a first label can win."""
+    values = np.empty(coordinates.shape[1], np.uint16)
+    for start in range(0, len(values), _CHUNK):
+        points = coordinates[:, start : start + _CHUNK]
+        lowest, steps, fractions = _cells(first.shape, points)
+        places = lowest + np.array(steps)[:, None]
+        corners = first.take(places)
+        winners = corners[0].copy()
+        mixed = np.flatnonzero((corners != winners).any(axis=0))
+        places, corners, weights = places[:, mixed], corners[:, mixed], _corner_weights(fractions, mixed)
+        others, own_votes, other_votes = second.take(places), first_share.take(places), second_share.take(places)
+        shares = [(weights * (own_votes * (corners == c) + other_votes * (others == c))).sum(axis=0) for c in corners]
+        winners[mixed] = corners[np.argmax(shares, axis=0), np.arange(len(mixed))]
+        values[start : start + _CHUNK] = winners * _inside(first.shape, points)
     return values
 
 
@@ -74,6 +92,11 @@ def _cells(shape: tuple[int, ...], points: np.ndarray) -> tuple[np.ndarray, list
     (x, _, fx), (y, _, fy), (z, _, fz) = (_neighbours(points[axis], shape[axis]) for axis in range(3))
     a, b, c = (stride * (size > 1) for stride, size in zip(strides, shape, strict=True))
     return x * strides[0] + y * strides[1] + z, [0, c, b, b + c, a, a + c, a + b, a + b + c], [fx, fy, fz]
+
+
+def _corner_weights(fractions: list[np.ndarray], chosen: np.ndarray) -> np.ndarray:
+    x, y, z = (np.stack([1 - fraction[chosen], fraction[chosen]]) for fraction in fractions)
+    return np.asarray(x[:, None, None] * y[None, :, None] * z[None, None, :]).reshape(8, -1)
 
 
 def _inside(shape: tuple[int, ...], points: np.ndarray) -> np.ndarray:

@@ -46,6 +46,18 @@ def test_label_sampling_takes_the_largest_indicator(backend, rng):
     assert np.array_equal(backend.kernel(sampling.sample_labels)(labels, points), expected)
 
 
+def test_vote_sampling_takes_the_largest_interpolated_share(backend, rng):
+    codes = np.array([0, 3, 65535], np.uint16)
+    a, b, c = volume(rng, 3)
+    ranks, most = (a * 3).astype(int), 0.5 + 0.5 * b
+    first, second, rest = codes[ranks], codes[(ranks + 1) % 3], (1 - most) * c
+    points = points_around(rng, first.shape)
+    shares = np.stack([linear(most * (first == code) + rest * (second == code), points) for code in codes])
+    shares *= np.stack([linear(first == code, points) > 0 for code in codes])
+    found = backend.kernel(sampling.sample_votes)(first, most, second, rest, points)
+    assert np.array_equal(found, codes[shares.argmax(axis=0)] * inside(points, first.shape))
+
+
 def test_lattice_sampling_equals_scipy(backend, rng):
     values = volume(rng)
     lines = [rng.uniform(-1, size, 6).astype(np.float32) for size in values.shape]
