@@ -122,6 +122,7 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/smoothing.py
   kernels/windows.py
   learning/__init__.py
+  learning/alteration.py
   learning/atlas_correction.py
   learning/boundary.py
   learning/confidence_maps.py
