@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import time
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -50,14 +50,19 @@ def greedy_vote(scan_id: str, dataset: str, folder: Path, threads: int) -> np.nd
     return np.take_along_axis(np.stack(warped), votes.argmax(axis=0)[None], axis=0)[0]
 
 
+def cpu_seconds() -> float:
+    """Of this process and its finished children."""
+    return sum(os.times()[:4])
+
+
 def print_scores(method: str, label: Callable[[str], np.ndarray], dataset: str, scans: Sequence[str]) -> None:
     """Print one row a scan and their mean; for rescans, also how far the subcortical volumes differ."""
     scores, counts = [], {}
 
     def row(scan_id: str) -> list[object]:
-        start = time.process_time()
+        start = cpu_seconds()
         labels = label(scan_id)
-        seconds = time.process_time() - start
+        seconds = cpu_seconds() - start
         counts[scan_id] = np.bincount(labels.ravel(), minlength=256)
         scores.append([group_dice(labels, truth(scan_id, dataset), name) for name in GROUPS[dataset]])
         return [scan_id, *(f"{score:.4f}" for score in scores[-1]), f"{seconds:.1f}"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from MultiAtlasSegLib.core.progress import Progress
 
-_WIDTHS = (96, 48)
+_WIDTHS = (160, 64)
 _BATCH = 512
 _LEARNING_RATE, _WEIGHT_DECAY = 3e-3, 0.05
 _MOMENTUM, _SQUARE_MOMENTUM = 0.9, 0.99

@@ -19,7 +19,7 @@ from MultiAtlasSegLib.pipeline.settings import Settings
 _VERSION = 1
 _FEWEST_ATLASES = 3  # so that each is labelled by a fusion of others
 _MOST_TRAINING_ATLASES, _MOST_ALTERED_ATLASES = 100, 25
-_MOST_EXAMPLES = 2_400_000
+_MOST_EXAMPLES = 3_000_000
 
 
 def learns(settings: Settings) -> bool:

@@ -15,7 +15,6 @@ from MultiAtlasSegLib.pipeline.training import train_library
 from support.training import entries, shifted, small_phantom, with_changed_atlas
 
 BEST = Settings.recipe("best")
-QUICK = BEST.with_values({"joint.search_radius_voxels": 0})
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +52,7 @@ def test_best_beats_the_same_run_uncorrected_and_needs_no_training_after_the_com
 def test_the_labels_of_the_atlas_being_scored_have_no_part_in_its_result(small, tmp_path, monkeypatch, fastest):
     def scored(library, cache):
         monkeypatch.setenv("MULTIATLASSEG_CACHE", str(cache))
-        labelling = held_out.label_held_out(make_job(AtlasLibrary(library), QUICK, fastest), "01", Progress())
+        labelling = held_out.label_held_out(make_job(AtlasLibrary(library), BEST, fastest), "01", Progress())
         assert any(atlas.mirrored for atlas in labelling.atlases)
         return entries(cache, "corrector"), labelling.fused.confidence.tobytes(), labelling.codes.tobytes()
 
@@ -67,7 +66,7 @@ def test_the_labels_of_the_atlas_being_scored_have_no_part_in_its_result(small, 
 
 def test_cancelled_training_goes_on_where_it_stopped(small, tmp_path, monkeypatch, labelled, fastest):
     monkeypatch.setenv("MULTIATLASSEG_CACHE", str(tmp_path))
-    job = make_job(AtlasLibrary(small.library), QUICK, fastest)
+    job = make_job(AtlasLibrary(small.library), BEST, fastest)
     progress = Progress(lambda event: progress.cancel() if "image 3 of 8" in event.text else None)
     with pytest.raises(Cancelled):
         train_library(job, progress)
@@ -89,7 +88,7 @@ def test_with_too_few_atlases_the_correction_is_left_out_with_a_warning(small):
 
 
 def test_the_corrector_works_on_a_few_structures_with_numpy(small):
-    settings = QUICK.with_values({"selection.count": 2})
+    settings = BEST.with_values({"selection.count": 2})
     result = segment(small.scan, small.library, settings=settings, structures=["Left Thalamus"], backend="numpy")
     (row,) = result.structures
     assert np.unique(result.labels.voxels).tolist() == [0, row.label]
