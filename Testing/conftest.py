@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+# As the command line does. Beside other workers, spinning BLAS threads make small products many times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 from MultiAtlasSegLib.kernels.backend import Backend
 from support.grids import AXES
 
