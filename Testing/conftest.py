@@ -1,6 +1,7 @@
 """Fixtures for all tests. With MULTIATLASSEG_NO_SKIP set, as in CI, a skipped test fails."""
 
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from MultiAtlasSegLib.kernels.backend import Backend
 from support.grids import AXES
+
+
+def pytest_configure():
+    """A shell's background job starts with Ctrl-C ignored, and several tests send it."""
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)
