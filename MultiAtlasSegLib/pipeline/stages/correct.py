@@ -9,6 +9,7 @@ from functools import partial
 from MultiAtlasSegLib.atlases.cache import Cache
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.fusion.close_calls import settle_close_calls
 from MultiAtlasSegLib.learning.boundary import Boundary
 from MultiAtlasSegLib.learning.corrector import Examples, corrected, draw_examples, train_corrector
 from MultiAtlasSegLib.learning.network import Network
@@ -20,6 +21,7 @@ _VERSION = 1
 _FEWEST_ATLASES = 3  # so that each is labelled by a fusion of others
 _MOST_TRAINING_ATLASES, _MOST_ALTERED_ATLASES = 100, 25
 _MOST_EXAMPLES = 3_000_000
+_SMOOTHING_VOXELS = 0.5  # the network decides each voxel alone
 
 
 def learns(settings: Settings) -> bool:
@@ -51,7 +53,8 @@ def correct(subject: Subject, atlases: Sequence[WarpedAtlas], fused: Fused, job:
     job.log.methods["correction"] = "learned"
     step = progress.part(0.5, 1, "Correcting boundaries")
     boundary = Boundary(subject.scan, atlases, fused, job.library.table, backend=job.backend)
-    return corrected(fused, boundary, network, backend=job.backend, progress=step)
+    fused = corrected(fused, boundary, network, backend=job.backend, progress=step)
+    return settle_close_calls(fused, sigma_voxels=_SMOOTHING_VOXELS, size_exponent=0)
 
 
 def _obstacle(job: Job) -> str | None:
