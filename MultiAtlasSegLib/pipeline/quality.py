@@ -51,6 +51,7 @@ def check_quality(
     faces_mm2 = np.maximum(face_areas_mm2(labels, table.code_count), face_areas_mm2(working, table.code_count))
     cut = wanted & structures.cut_off(volumes_mm3, faces_mm2, known_mean(np.array([c.by_code for c in coverages]), 0))
     library_mm3 = np.array([job.library.summary(name).volumes_mm3 for name in job.library.ids])
+    cut &= (volumes_mm3 > 0) | (np.median(library_mm3, axis=0) > 0)  # one that few atlases have is not missed
     judged = wanted & ~cut & structures.large_enough(library_mm3, working.grid.voxel_volume_mm3)
     agreement = structure_agreement(labelling.fused.labels, atlases, table.code_count)
     by_atlas = known_mean(agreement[:, judged], axis=1)

@@ -16,7 +16,8 @@ _TOUCHING_COVERAGE, _LEAST_COVERAGE = 0.97, 0.5
 _LEAST_JUDGED_VOXELS = 250  # in smaller structures, one voxel along the border changes every figure
 _VOLUME_SLACK, _SMALL_LIBRARY_SLACK = 0.25, 1.0  # as logarithms; the second is divided by the number of atlases
 _VOLUME_SIGMAS = 1.5
-_FEWEST_FOR_PROPORTIONS, _MOST_ODD_SHARE = 5, 0.2
+_FEWEST_FOR_PROPORTIONS, _SPARED_PERCENTILE = 5, 85
+_MOST_ODD_SHARE, _MOST_LOST_SHARE = 0.2, 0.08
 _LEAST_AGREEMENT = 0.35
 _MOST_NAMES = 5
 
@@ -68,10 +69,11 @@ def proportion_findings(
         return
     volumes, library = volumes_mm3[judged], library_mm3[:, judged]
     (least, most), usual = volume_bounds_mm3(library), np.median(library, axis=0)
-    rescaled = volumes / max(np.median(volumes / usual), 1e-6)
-    odd = (np.maximum(volumes, rescaled) < least) | (np.minimum(volumes, rescaled) > most)
-    share = measures["odd_volume_share"] = float(usual[odd].sum() / usual.sum())
-    if share > _MOST_ODD_SHARE:
+    # A loss may reach most structures, as too deep a stripping does. Those that it spared show the subject's size.
+    typical, spared = np.maximum(np.percentile(volumes / usual, [50, _SPARED_PERCENTILE]), 1e-6)
+    small, large = volumes / min(spared, 1) < least, volumes / max(typical, 1) > most
+    share = measures["odd_volume_share"] = float(usual[small | large].sum() / usual.sum())
+    if share > _MOST_ODD_SHARE or usual[small].sum() > _MOST_LOST_SHARE * usual.sum():
         yield Finding(
             "fail",
             "proportions",

@@ -14,6 +14,7 @@ from MultiAtlasSegLib.core.grid import Grid, bounding_box
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.io.writers import write_volume
+from MultiAtlasSegLib.pipeline.checks.structures import proportion_findings
 from support.studies import read_rows
 from support.training import shifted, with_changed_atlas
 
@@ -94,6 +95,35 @@ def test_a_stripping_that_removed_brain_fails(subject, phantom, fault):
         offsets_mm = subject.scan.grid.to_world(np.indices(brain.shape).T.swapaxes(0, 2)) - subject.scan.grid.centre
         kept = np.linalg.norm(offsets_mm - (50, 20, 30), axis=-1) > 55
     assert run(subject.scan.with_voxels(subject.scan.voxels * kept), phantom.library).status == "fail"
+
+
+@pytest.mark.parametrize(
+    ("factors", "fails"),
+    [
+        (np.full(100, 0.4), False),
+        (np.r_[np.full(3, 0.1), np.ones(97)], False),
+        (np.r_[np.full(10, 4.0), np.ones(90)], False),
+        (np.r_[np.full(10, 0.1), np.ones(90)], True),
+        (np.r_[np.full(75, 0.45), np.ones(25)], True),
+    ],
+    ids=["a small subject", "a few atrophied", "a tenth enlarged", "a tenth lost", "all but the core eroded"],
+)
+def test_lost_anatomy_is_told_from_a_small_subject(factors, fails):
+    volumes_mm3 = 1000 * np.exp(np.random.default_rng(0).normal(0, 0.1, (16, 100)))
+    findings = proportion_findings(volumes_mm3[0] * factors, volumes_mm3[1:], np.ones(100, bool), {})
+    assert [finding.severity for finding in findings] == ["fail"] * fails
+
+
+def test_a_structure_of_one_atlas_that_lies_beyond_the_scan_is_not_called_cut_off(subject, phantom, tmp_path):
+    def with_marker(voxels):
+        voxels = voxels.copy()
+        voxels[:3, :3, :3] = 999
+        return voxels
+
+    library = with_changed_atlas(phantom.library, tmp_path / "library", "02", with_marker)
+    result = run(subject.scan, library)
+    assert [row.voxels for row in result.structures if row.label == 999] == [0]
+    assert "cut-off" not in codes(result, "warn")
 
 
 def test_a_small_crop_fails(subject, phantom):
