@@ -95,7 +95,9 @@ def registration_row(method: str, g_seconds: float) -> list[object]:
 
 
 def print_threads() -> None:
-    (one, labels), (two, same) = (segment_cost(scan_path(SCAN), library_path(), "--threads", n) for n in (1, 2))
+    """Take the quickest of three runs each, in turn: on a shared machine, noise only ever adds time."""
+    runs = [segment_cost(scan_path(SCAN), library_path(), "--threads", n) for n in (1, 2) * 3]
+    (one, labels), (two, same) = (min(runs[first::2], key=lambda run: run[0].seconds) for first in (0, 1))
     print(
         f"\nOne thread {one.seconds:.1f} s, two threads {two.seconds:.1f} s and {two.peak_gb:.2f} GB: "
         f"{one.seconds / two.seconds:.2f} times as fast (target 1.6). Same labels: {np.array_equal(labels, same)}."
