@@ -29,7 +29,7 @@ def main() -> None:
                 axes.plot(*point, "o", color="grey" if "greedy" in row["recipe"] else "tab:blue")
                 axes.annotate(row["recipe"], point, xytext=(0, 6), textcoords="offset points", ha="center", fontsize=8)
         axes.set(xscale="log", xlabel="seconds a scan, one thread", ylabel=f"mean Dice, {group}")
-        axes.margins(0.15)
+        axes.margins(x=0.3, y=0.1)
         axes.grid(alpha=0.3, which="both")
     figure.savefig(DOCS / "images" / "dice_against_time.png", dpi=90)
 
