@@ -13,13 +13,15 @@ from Benchmarks.data import group, group_dice, library_path, scan_ids, scan_path
 from Benchmarks.stages import recipe_job
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, read_scan
+from MultiAtlasSegLib.context.job import Job, Labelling
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.evaluation.scores import score_labels
-from MultiAtlasSegLib.pipeline.job import Job, Registrar, Subject
-from MultiAtlasSegLib.pipeline.labelling import Labelling, label_prepared, label_subject
+from MultiAtlasSegLib.methods.base import Registrar
+from MultiAtlasSegLib.pipeline.labelling import label_subject
 
 RECIPE = "autoseg: w1 = 0.8, w2 = 0.2"
 VARIANTS: dict[str, dict[str, object]] = {

@@ -10,10 +10,10 @@ from Benchmarks.data import library_path, scan_ids, scan_path, truth
 from Benchmarks.stages import ids_on, recipe_job
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, read_scan
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.statistics import paired_test
-from MultiAtlasSegLib.fusion.votes import vote
-from MultiAtlasSegLib.pipeline.job import Subject
+from MultiAtlasSegLib.methods.fusion.vote import vote
 from MultiAtlasSegLib.pipeline.labelling import label_subject
 
 ANTERIOR_CINGULATE = (100, 101)

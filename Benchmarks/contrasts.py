@@ -12,18 +12,18 @@ from Benchmarks.data import MICCAI, data_folder, group_dice, library_path, scan_
 from Benchmarks.simulated_contrasts import simulated, thick_slices
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.context.job import Labelling
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
+from MultiAtlasSegLib.imaging.rigid import register_rigid
+from MultiAtlasSegLib.imaging.warping import warp_labels
 from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.job import Subject
-from MultiAtlasSegLib.pipeline.labelling import Labelling, label_subject, make_job
+from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
 from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.pipeline.stages.register import method_module
-from MultiAtlasSegLib.registration.rigid import register_rigid
-from MultiAtlasSegLib.registration.warping import warp_labels
 
 Changes = Mapping[str, object]
 

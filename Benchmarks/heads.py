@@ -13,20 +13,20 @@ from Benchmarks.data import data_folder, group_dice, library_path, scan_ids, sca
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import segment
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
+from MultiAtlasSegLib.imaging.regridding import on_grid
+from MultiAtlasSegLib.imaging.warping import warp_scan
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.job import Subject
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.measure import on_grid
 from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.pipeline.stages.prepare import prepare
-from MultiAtlasSegLib.registration.warping import warp_scan
+from MultiAtlasSegLib.preprocessing.prepare import prepare
 
 Row = list[object]
 

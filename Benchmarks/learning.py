@@ -15,13 +15,13 @@ import numpy as np
 from Benchmarks.data import HIPPOCAMPUS, MICCAI, group_dice, library_path, scan_ids, scan_path, truth
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, Settings, read_scan
+from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.job import Job, Subject
 from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
-from MultiAtlasSegLib.pipeline.measure import on_grid
-from MultiAtlasSegLib.pipeline.stages.correct import correct
 from MultiAtlasSegLib.pipeline.training import train_library
 
 GROUPS = {MICCAI: ("subcortical", "all"), HIPPOCAMPUS: (HIPPOCAMPUS,)}

@@ -15,9 +15,9 @@ from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
+from MultiAtlasSegLib.imaging.warping import warp_labels, warp_scan
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.registration.warping import warp_labels, warp_scan
 
 METHODS = ("demons", "local-affine-demons")
 STRUCTURES = {"caudate": (36, 37), "putamen": (57, 58), "pallidum": (55, 56), "hippocampus": (47, 48)}

@@ -17,11 +17,11 @@ from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, read_scan
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import Label, LabelTable
+from MultiAtlasSegLib.imaging.warping import warp_labels, warp_scan
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.label_tables import write_label_table
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.registration.warping import warp_labels, warp_scan
 
 FACTOR = 10
 FINE_MM = FACTOR ** (-1 / 3)

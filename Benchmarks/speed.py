@@ -20,15 +20,13 @@ from Benchmarks.peer_greedy import greedy_seconds
 from Benchmarks.processes import command_cost, segment_cost
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, Progress, Settings, read_scan
+from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.imaging.regridding import on_grid
+from MultiAtlasSegLib.imaging.warping import resample_field
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.job import Subject
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.measure import on_grid
-from MultiAtlasSegLib.pipeline.stages.align import align_atlases
-from MultiAtlasSegLib.pipeline.stages.register import register_atlases
-from MultiAtlasSegLib.pipeline.stages.working_grid import standard_subject
-from MultiAtlasSegLib.registration.warping import resample_field
+from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
 
 SCAN, ATLAS = "1003", "1001"
 

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from MultiAtlasSegLib import AtlasLibrary, Settings
+from MultiAtlasSegLib.context.job import Job, Labelling
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap
+from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.job import Job
-from MultiAtlasSegLib.pipeline.labelling import Labelling, make_job
-from MultiAtlasSegLib.pipeline.measure import on_grid
+from MultiAtlasSegLib.pipeline.labelling import make_job
 
 
 def recipe_job(library: AtlasLibrary, recipe: str, ids: Sequence[int] = ()) -> Job:

@@ -22,7 +22,9 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument("--series", metavar="SERIES", help="which series of a DICOM folder to read")
     parser.add_argument("--second-channel", metavar="SCAN", help="another contrast, such as T2, aligned with SCAN")
     parser.add_argument("--mask", metavar="FILE", help="a brain mask, used in place of skull stripping")
-    parser.add_argument("--initial-labels", metavar="FILE", help="another tool's labels of SCAN, for confidence-lddmm")
+    parser.add_argument(
+        "--initial-labels", metavar="FILE", help="another tool's labels of SCAN, for a recipe that starts from them"
+    )
     add_run_arguments(parser)
     parser.set_defaults(run=run)
 

@@ -99,3 +99,15 @@ class Progress:
         with self._shared.lock:
             for listener in self._listeners:
                 listener(Event(kind, text, self._shared.fraction))
+
+
+class InnerProgress(Progress):
+    """The progress of a run within a run: it moves the outer one and is cancelled with it, but says nothing."""
+
+    def __init__(self, outer: Progress) -> None:
+        super().__init__(lambda event: outer.update(event.fraction))
+        self._outer = outer
+
+    @property
+    def cancelled(self) -> bool:
+        return self._outer.cancelled or super().cancelled

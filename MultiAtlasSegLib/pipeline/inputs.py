@@ -13,6 +13,7 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan, Volume
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.imaging.regridding import Image, on_grid
 from MultiAtlasSegLib.io.dicom_files import is_dicom_file
 from MultiAtlasSegLib.io.formats import StrPath, companion_files
 from MultiAtlasSegLib.io.hashes import content_hash
@@ -21,7 +22,6 @@ from MultiAtlasSegLib.io.placement import placed_like
 from MultiAtlasSegLib.io.privacy import without_paths
 from MultiAtlasSegLib.io.scans import read_scan, repaired_intensities
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.measure import Image, on_grid
 
 _DICOM_NAME = "a DICOM series"
 

@@ -1,97 +1,106 @@
-"""The way from a subject to its labels: prepare, register, select, fuse, correct."""
+"""The way from a subject to its labels."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
+import contextlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.context.atlas_set import AtlasSet
+from MultiAtlasSegLib.context.job import Job, JobSettings, Labelling
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
-from MultiAtlasSegLib.core.grid import Grid
-from MultiAtlasSegLib.core.images import LabelMap
+from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.job import Job, Subject
-from MultiAtlasSegLib.pipeline.measure import fused_on_grid
-from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.pipeline.stages.align import align_atlases
-from MultiAtlasSegLib.pipeline.stages.contrast import match_contrast, plan_stripping
-from MultiAtlasSegLib.pipeline.stages.correct import correct, needs_training, train
-from MultiAtlasSegLib.pipeline.stages.memory import within_memory
-from MultiAtlasSegLib.pipeline.stages.prepare import prepare
-from MultiAtlasSegLib.pipeline.stages.register import method_module, plan_registration, register_atlases
-from MultiAtlasSegLib.pipeline.stages.select import select_atlases
-from MultiAtlasSegLib.pipeline.stages.working_grid import canonical_subject, standard_atlas, standard_subject
-
-
-@dataclass(frozen=True, eq=False)
-class Labelling:
-    """The outcome on the working grid, which is `subject`'s, with the job as the stages resolved it.
-
-    `whole` is the subject before it was cropped to the wanted structures.
-    """
-
-    subject: Subject
-    atlases: Sequence[WarpedAtlas]
-    fused: Fused
-    job: Job
-    whole: Subject
-
-    @property
-    def codes(self) -> np.ndarray:
-        """The fused codes, with those that were not asked for as background."""
-        return self._wanted(self.fused.labels)
-
-    def codes_on(self, grid: Grid) -> LabelMap:
-        """Return `codes` on another grid of the subject's world."""
-        codes = fused_on_grid(self.fused, self.subject.scan.grid, grid, self.job.backend)
-        return codes.with_voxels(self._wanted(codes.voxels))
-
-    def _wanted(self, codes: np.ndarray) -> np.ndarray:
-        return codes * np.isin(codes, self.job.structures) if self.job.structures else codes
-
-
-def make_job(library: AtlasLibrary, settings: Settings, backend: Backend, structures: Sequence[int] = ()) -> Job:
-    """Return the job of labelling a subject from a library. `structures` are codes."""
-    return Job(library, settings, backend, lambda name: standard_atlas(library.load(name)), tuple(structures))
+from MultiAtlasSegLib.methods.base import Correction, Fusion
+from MultiAtlasSegLib.methods.registry import Methods, chosen_methods, resolved
+from MultiAtlasSegLib.pipeline.locate import locate
+from MultiAtlasSegLib.pipeline.register import register
+from MultiAtlasSegLib.preprocessing.prepare import prepare
 
 
 def label_subject(subject: Subject, job: Job, progress: Progress) -> Labelling:
     """Label a subject, given on any grid with its raw intensities."""
-    subject, job = prepare_subject(subject, job, progress.part(0, 0.1))
-    return label_prepared(subject, job, progress.part(0.1, 1))
-
-
-def prepare_subject(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]:
-    """Bring a raw subject to standard form. The job that comes with it has atlases that can be compared with it."""
-    with job.log.timing("prepare"):
-        step = progress.part(0, 1, "Preparing the scan")
-        job = plan_stripping(subject, job, step.part(0, 0))
-        subject, job = prepare(canonical_subject(subject), job, step.part(0, 0.6))
-        return match_contrast(standard_subject(subject, job.library, job.backend), job, step.part(0.6, 1))
-
-
-def label_prepared(subject: Subject, job: Job, progress: Progress) -> Labelling:
-    """Label a subject that is in standard form, with a job whose fusion is not `auto`."""
-    log = job.log
-    with log.timing("prepare"):
-        whole, job, progress = plan_registration(subject, job, progress)
-    if needs_training(job):  # now, while no warped atlases take up memory
-        with log.timing("train"):
-            train(job, progress.part(0, 0.8))
-        progress = progress.part(0.8, 1)
-    with log.timing("align"):
-        subject, candidates = align_atlases(whole, job, progress.part(0, 0.15, "Aligning the atlases"))
-    job = within_memory(job, voxels=subject.scan.grid.size, atlases=len(candidates), progress=progress)
-    with log.timing("register"):
-        atlases = register_atlases(subject, candidates, job, progress.part(0.15, 0.72, "Registering the atlases"))
-    with log.timing("select"):
-        atlases = select_atlases(subject, atlases, job, progress.part(0.72, 0.73, "Selecting atlases"))
-    with log.timing("fuse"):
-        method = log.methods["fusion"] = job.settings.fusion.method
-        fused = method_module("fusion", method).fuse(subject, atlases, job, progress.part(0.73, 0.98, "Fusing labels"))
-    with log.timing("correct"):
-        fused = correct(subject, atlases, fused, job, progress.part(0.98, 1))
+    whole, job = prepare(subject, job, progress.part(0, 0.1))
+    whole, job, progress = _plan(whole, resolved(job), progress.part(0.1, 1))
+    methods = chosen_methods(job.settings)
+    subject, candidates = locate(whole, job, progress.part(0, 0.09))
+    atlases = register(methods, subject, candidates, job, progress.part(0.09, 0.72))
+    atlases = _select(methods, subject, atlases, job, progress.part(0.72, 0.73, "Selecting atlases"))
+    fused = _fuse(methods.fusion, subject, atlases, job, progress.part(0.73, 0.98, "Fusing labels"))
+    fused = _correct(methods.correction, subject, atlases, fused, job, progress.part(0.98, 1))
     return Labelling(subject, atlases, fused, job, whole)
+
+
+def label_held_out(
+    job: Job,
+    atlas_id: str,
+    progress: Progress,
+    *,
+    without: Iterable[str] = (),
+    augment: Callable[[Scan], Scan] | None = None,
+) -> Labelling:
+    """Label one of the job's atlases from the others, less those in `without`. `augment` changes its prepared image.
+
+    The stages get a library that lacks the atlas, so neither its labels nor its mirror image can reach them.
+    """
+    atlas = job.library.load(atlas_id)
+    others = job.library.subset(exclude=[atlas_id, *without])
+    subject = Subject(
+        atlas.image,
+        second_channel=atlas.second_channel if others.has_second_channel else None,
+        initial_labels=atlas.initial_labels if others.has_initial_labels else None,
+    )
+    fresh = make_job(others, job.settings, job.backend, job.structures)
+    if augment is None:
+        return label_subject(subject, replace(fresh, keeps_registrations=True), progress)
+    subject, fresh = prepare(subject, fresh, progress.part(0, 0.1))
+    return label_subject(replace(subject, scan=augment(subject.scan)), fresh, progress)
+
+
+class _Pipeline:
+    label, label_held_out = staticmethod(label_subject), staticmethod(label_held_out)
+
+
+def make_job(library: AtlasLibrary, settings: JobSettings, backend: Backend, structures: Sequence[int] = ()) -> Job:
+    """Return the job of labelling a subject from a library. `structures` are codes."""
+    return Job(AtlasSet(library), settings, backend, _Pipeline(), tuple(structures))
+
+
+def _plan(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job, Progress]:
+    """Let each method plan. Also return what is left of `progress`."""
+    for method in chosen_methods(job.settings).in_use:
+        share = method.planning_share(job)
+        with job.log.timing("train") if share else contextlib.nullcontext():
+            subject, job = method.plan(subject, job, progress.part(0, share))
+        progress = progress.part(share, 1)
+    return subject, job, progress
+
+
+def _select(
+    methods: Methods, subject: Subject, atlases: list[WarpedAtlas], job: Job, progress: Progress
+) -> list[WarpedAtlas]:
+    """Return the atlases to fuse, with weights that sum to 1."""
+    with job.log.timing("select", selection=methods.selection.name):
+        atlases = methods.selection.select(subject, atlases, job, progress)
+        weights = [atlas.weight if methods.selection.weighs else methods.fusion.weight(atlas) for atlas in atlases]
+        return [replace(atlas, weight=weight / sum(weights)) for atlas, weight in zip(atlases, weights, strict=True)]
+
+
+def _fuse(method: Fusion, subject: Subject, atlases: list[WarpedAtlas], job: Job, progress: Progress) -> Fused:
+    if job.atlases.synthesised:
+        progress.note(f"Label fusion is {method.name}.")
+    with job.log.timing("fuse", fusion=method.name):
+        return method.fuse(subject, atlases, job, progress)
+
+
+def _correct(
+    method: Correction | None, subject: Subject, atlases: list[WarpedAtlas], fused: Fused, job: Job, progress: Progress
+) -> Fused:
+    if method and (obstacle := method.obstacle(job)):
+        progress.warn(f"the {method.name} correction is left out: {obstacle}.")
+        method = None
+    with job.log.timing("correct", **({"correction": method.name} if method else {})):
+        return method.correct(subject, atlases, fused, job, progress) if method else fused

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from MultiAtlasSegLib.context.log import Finding
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
@@ -20,8 +21,8 @@ from MultiAtlasSegLib.io.text import write_text
 from MultiAtlasSegLib.io.versions import write_json
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.job import Finding
-from MultiAtlasSegLib.pipeline.measure import Structure
+from MultiAtlasSegLib.measures.volumes import Structure
+from MultiAtlasSegLib.methods.registry import all_methods
 
 FORMAT_VERSION = 1
 RECORD_NAME = "run.json"
@@ -40,7 +41,7 @@ OUTPUT_NAMES = (
     "common_space",
     "transforms",
     "warped_atlases",
-    "confidence_maps",
+    *(name for method in all_methods() for name in method.outputs),
     RECORD_NAME,
 )
 

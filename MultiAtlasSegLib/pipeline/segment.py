@@ -9,20 +9,24 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.context.job import Job, Labelling
+from MultiAtlasSegLib.context.log import Finding, RunLog
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
+from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.measures.tissues import log_tissue_volumes
+from MultiAtlasSegLib.measures.volumes import Structure, measure_structures
+from MultiAtlasSegLib.methods.registry import STAGES, chosen_methods
 from MultiAtlasSegLib.pipeline.inputs import InputReader
-from MultiAtlasSegLib.pipeline.job import Finding, Job, RunLog, Subject
-from MultiAtlasSegLib.pipeline.labelling import Labelling, label_subject, make_job
-from MultiAtlasSegLib.pipeline.measure import Structure, measure_structures, on_grid
-from MultiAtlasSegLib.pipeline.quality import check_quality
+from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
 from MultiAtlasSegLib.pipeline.result import FORMAT_VERSION, Result
+from MultiAtlasSegLib.pipeline.saved_atlases import log_registrations
 from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.pipeline.stages.prepare import measure_tissues
-from MultiAtlasSegLib.pipeline.stages.saved_atlases import log_registrations
+from MultiAtlasSegLib.quality.check import check_quality, flagged
 from MultiAtlasSegLib.version import __version__
 
 
@@ -80,10 +84,12 @@ def segment(
         confidence = on_grid(Scan(labelling.fused.confidence, working), grid, compute, outside=1)
         confidence.voxels.clip(0, 1, out=confidence.voxels)
         images = {name: on_grid(extra, grid, compute) for name, extra in log.images.items()}
-        measure_tissues(codes, images, job)
+        if tissues := labelling.whole.tissues:
+            log_tissue_volumes(codes, on_grid(tissues, grid, compute), job)
         log_registrations(image, labelling.atlases, job)
         rows, findings = check_quality(image, codes, labelling, measure_structures(codes, confidence, job), step)
         findings = sorted([*log.findings, *findings], key=lambda finding: finding.severity != "fail")
+        rows = [flagged(row, findings) for row in rows]
     step.update(1)
 
     messages = [replace(event, text=reader.publishable(event.text)) for event in messages]
@@ -109,17 +115,23 @@ def structure_codes(structures: Iterable[str | int], table: LabelTable) -> tuple
 
 
 def _warn_about_inputs(subject: Subject, job: Job, scan_hash: str, progress: Progress) -> None:
-    method = job.settings.registration.method
+    def using(ability: str) -> str:
+        return " or ".join(method.name for method in STAGES["registration"].methods if getattr(method, ability))
+
+    method = chosen_methods(job.settings).registration
     for name in job.library.ids:
         if job.library.image_hash(name) == scan_hash:
             progress.warn(f"the scan is the library's atlas {name}. For a fair test of accuracy, exclude that atlas.")
-    if subject.second_channel is not None and not (method == "symmetric" and job.library.has_second_channel):
+    if subject.second_channel is not None and not (method.uses_second_channel and job.library.has_second_channel):
         progress.warn(
-            "the second channel takes no part in the registration. That needs registration.method=symmetric, and "
-            "images2/ for every atlas. Skull stripping and tissue classes use it where they run."
+            "the second channel takes no part in the registration. That needs images2/ for every atlas, and "
+            f"registration.method={using('uses_second_channel')}. "
+            "Skull stripping and tissue classes use it where they run."
         )
-    if subject.initial_labels is not None and method != "lddmm":
-        progress.warn("the initial labels are not used. Only the recipe confidence-lddmm takes them.")
+    if subject.initial_labels is not None and not method.uses_initial_labels:
+        progress.warn(
+            f"the initial labels are not used. That needs registration.method={using('uses_initial_labels')}."
+        )
 
 
 def run_record(

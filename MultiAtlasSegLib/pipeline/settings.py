@@ -2,67 +2,42 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import json
 import os
 import tomllib
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass, field, fields, make_dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from MultiAtlasSegLib.core.errors import SettingsError, nearest_names
+from MultiAtlasSegLib.context.job import SomeOptions
+from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.pipeline.sections.contrast import ContrastSettings, GenerativeSettings
-from MultiAtlasSegLib.pipeline.sections.lddmm import LddmmSettings
-from MultiAtlasSegLib.pipeline.sections.learning import CorrectionSettings
-from MultiAtlasSegLib.pipeline.sections.papers import (
-    BestTemplateSettings,
-    DemonsSettings,
-    GraphSettings,
-    LocalAffineSettings,
-    SymmetricSettings,
-)
-from MultiAtlasSegLib.pipeline.sections.preparation import PreparationSettings, TissueSettings
-from MultiAtlasSegLib.pipeline.sections.spine import (
-    FusionSettings,
-    JointSettings,
-    LocalCorrelationSettings,
-    OutputSettings,
-    RegistrationSettings,
-    SelectionSettings,
-)
+from MultiAtlasSegLib.methods.registry import chosen_methods
+from MultiAtlasSegLib.pipeline.sections import SECTIONS
 from MultiAtlasSegLib.pipeline.setting_values import Setting, Value, toml_literal
+from MultiAtlasSegLib.version import __version__
 
 FORMAT_VERSION = 1
 _RECIPES = Path(__file__).with_name("recipes")
 _FIRST_RECIPES = ("default", "fast", "best")
 
 
+_Sections: Any = make_dataclass(
+    "Settings",
+    [("recipe_name", str, "default"), *((name, kind, field(default_factory=kind)) for name, kind in SECTIONS.items())],
+    frozen=True,
+)
+
+
 @dataclass(frozen=True)
-class Settings:
+class Settings(_Sections):
     """Every setting of a run. `Settings()` is the default recipe; `settings["fusion.method"]` reads one value.
 
     Start from `Settings.recipe(name)` or `Settings.load(path)`, and change values with `with_values`.
     """
-
-    recipe_name: str = "default"
-    preparation: PreparationSettings = field(default_factory=PreparationSettings)
-    tissues: TissueSettings = field(default_factory=TissueSettings)
-    contrast: ContrastSettings = field(default_factory=ContrastSettings)
-    registration: RegistrationSettings = field(default_factory=RegistrationSettings)
-    local_correlation: LocalCorrelationSettings = field(default_factory=LocalCorrelationSettings)
-    symmetric: SymmetricSettings = field(default_factory=SymmetricSettings)
-    demons: DemonsSettings = field(default_factory=DemonsSettings)
-    local_affine: LocalAffineSettings = field(default_factory=LocalAffineSettings)
-    lddmm: LddmmSettings = field(default_factory=LddmmSettings)
-    selection: SelectionSettings = field(default_factory=SelectionSettings)
-    graph: GraphSettings = field(default_factory=GraphSettings)
-    fusion: FusionSettings = field(default_factory=FusionSettings)
-    joint: JointSettings = field(default_factory=JointSettings)
-    generative: GenerativeSettings = field(default_factory=GenerativeSettings)
-    best_template: BestTemplateSettings = field(default_factory=BestTemplateSettings)
-    correction: CorrectionSettings = field(default_factory=CorrectionSettings)
-    output: OutputSettings = field(default_factory=OutputSettings)
 
     @classmethod
     def recipe(cls, name: str) -> Settings:
@@ -112,13 +87,35 @@ class Settings:
     def __getitem__(self, key: str) -> Value:
         return self.values()[key]
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """Travel to a worker as plain values, since the sections' classes are made at run time."""
+        return _restored, (self.recipe_name, self.by_section())
+
+    def options(self, kind: type[SomeOptions]) -> SomeOptions:
+        """Return a step's options, or a method, with the values that these settings give it."""
+        return kind(**{member.name: getattr(getattr(self, kind.section), member.name) for member in fields(kind)})
+
+    def named_files(self) -> dict[str, tuple[str, object]]:
+        """Return, by the key of each setting in use that names a file or folder, its absolute path and its hash."""
+        in_use = [self.preparation, *chosen_methods(self).in_use]
+        return {key: named for options in in_use for key, named in options.named_files().items()}
+
+    def cache_key(self, *, without: Collection[str] = ()) -> object:
+        """Return the release and the settings that can change a label, less some sections. Files count by content."""
+        sections = self.by_section()
+        with contextlib.suppress(InputError):  # a file that cannot be read is refused by the stage that needs it
+            for key, (_, digest) in self.named_files().items():
+                section, name = key.split(".")
+                sections[section][name] = json.dumps(digest)
+        return [__version__, {name: sections[name] for name in sections if name not in ("output", *without)}]
+
     def values(self) -> dict[str, Value]:
         """Return every value by its key."""
         return dict(_flattened(self.by_section()))
 
     def by_section(self) -> dict[str, dict[str, Value]]:
         """Return every value, nested as in a settings file. JSON can hold it, and `with_values` takes it."""
-        return {name: asdict(getattr(self, name)) for name in _section_names()}
+        return {name: asdict(getattr(self, name)) for name in SECTIONS}
 
     def to_toml(self) -> str:
         """Return a complete settings file, with each setting's meaning as a comment."""
@@ -146,7 +143,7 @@ def describe_settings() -> tuple[Setting, ...]:
     defaults = Settings()
     return tuple(
         Setting(f"{section}.{member.name}", getattr(getattr(defaults, section), member.name), member.metadata["rules"])
-        for section in _section_names()
+        for section in SECTIONS
         for member in fields(getattr(defaults, section))
     )
 
@@ -156,14 +153,14 @@ def recipe_descriptions() -> dict[str, str]:
     return {name: content["description"] for name, content in _recipe_files().items()}
 
 
+def _restored(recipe_name: str, values: Mapping[str, Any]) -> Settings:
+    return Settings(recipe_name=recipe_name).with_values(values)
+
+
 @functools.cache
 def _recipe_files() -> dict[str, dict[str, Any]]:
     found = {path.stem: tomllib.loads(path.read_text("utf-8")) for path in sorted(_RECIPES.glob("[!.]*.toml"))}
     return {name: found[name] for name in _FIRST_RECIPES if name in found} | found
-
-
-def _section_names() -> list[str]:
-    return [member.name for member in fields(Settings) if member.name != "recipe_name"]
 
 
 def _flattened(values: Mapping[str, Any]) -> list[tuple[str, Any]]:

@@ -2,47 +2,27 @@
 
 from __future__ import annotations
 
-import importlib
-from collections.abc import Iterator
-from types import ModuleType
+import itertools
 
+from MultiAtlasSegLib.context.job import Job
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.pipeline.job import Job
+from MultiAtlasSegLib.methods.registry import chosen_methods, resolved
 from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.pipeline.stages.register import method_module
+from MultiAtlasSegLib.preprocessing.prepare import prepare_library
 
 
 def train_library(job: Job, progress: Progress) -> list[str]:
-    """Fill the cache with all that the job's stages would make at first use, and return what that is, in words.
-
-    A stage's module takes part by having `train(job, progress)`, which returns what it made, or None.
-    """
-    stages = [stage for stage in _stages(job.settings) if hasattr(stage, "train")]
+    """Fill the cache with all that the job's stages would make at first use, and return what that is, in words."""
+    methods = chosen_methods(job.settings).in_use
     # What learns labels every atlas from the others, which takes far longer than all else.
-    weights = [20 if _learns(stage, job.settings) else 1 for stage in stages]
-    made, total = [], sum(weights)
-    for done, stage in enumerate(stages):
-        made.append(stage.train(job, progress.part(sum(weights[:done]) / total, sum(weights[: done + 1]) / total)))
+    ends = list(itertools.accumulate([1, *(20 if method.learns else 1 for method in methods)]))
+    job, prepared = prepare_library(resolved(job), progress.part(0, ends[0] / ends[-1]))
+    steps = [progress.part(start / ends[-1], stop / ends[-1]) for start, stop in itertools.pairwise(ends)]
+    made = [prepared, *(method.train(job, step) for method, step in zip(methods, steps, strict=True))]
     progress.update(1)
     return [text for text in made if text]
 
 
 def learns(settings: Settings) -> bool:
     """Tell whether a run learns from the atlases' labels, so that each fold of a validation must train anew."""
-    return any(_learns(stage, settings) for stage in _stages(settings))
-
-
-def _learns(stage: ModuleType, settings: Settings) -> bool:
-    return hasattr(stage, "learns") and bool(stage.learns(settings))
-
-
-def _stages(settings: Settings) -> Iterator[ModuleType]:
-    def stage(name: str) -> ModuleType:
-        return importlib.import_module(f"{__package__}.stages.{name}")
-
-    yield from (stage("prepare"), stage("contrast"), method_module("registration", settings.registration.method))
-    if settings.selection.method == "graph":
-        yield stage("graph")
-    if settings.fusion.method != "auto":
-        yield method_module("fusion", settings.fusion.method)
-    yield stage("correct")
+    return any(method.learns for method in chosen_methods(settings).in_use)

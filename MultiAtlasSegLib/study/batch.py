@@ -144,18 +144,8 @@ def _plan(
 
 def _named_files(settings: Settings) -> tuple[dict[str, str], dict[str, object]]:
     """Return, for the settings that name files, their absolute paths and the hashes of their content."""
-    paths: dict[str, str] = {}
-    hashes: dict[str, object] = {}
-    if template := settings.preparation.template:
-        from MultiAtlasSegLib.pipeline.keys import image_hashes
-
-        paths["preparation.template"] = os.path.abspath(template)
-        hashes["preparation.template"] = image_hashes(Path(template))
-    if settings.lddmm.confidence_library and settings.registration.method == "lddmm":
-        other = AtlasLibrary(settings.lddmm.confidence_library)
-        paths["lddmm.confidence_library"] = str(other.folder)
-        hashes["lddmm.confidence_library"] = other.content_hash
-    return paths, hashes
+    named = settings.named_files()
+    return {key: path for key, (path, _) in named.items()}, {key: digest for key, (_, digest) in named.items()}
 
 
 def _check_output(output: Path, scans: Sequence[StudyScan], others: Sequence[Path]) -> None:

@@ -66,7 +66,7 @@ def run_jobs(
 
         yield from run_in_processes(work, jobs, setup, spread.workers, progress)
     else:
-        from MultiAtlasSegLib.pipeline.held_out import InnerProgress
+        from MultiAtlasSegLib.core.progress import InnerProgress
 
         state = setup()
         for done, job in enumerate(progress.each(jobs)):

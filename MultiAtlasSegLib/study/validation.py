@@ -23,12 +23,10 @@ from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.tables import write_csv
 from MultiAtlasSegLib.io.text import write_text
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.learning.expected_dice import DiceModel
-from MultiAtlasSegLib.pipeline.checks.expectation import SIGNS_VERSION, store_dice_model
-from MultiAtlasSegLib.pipeline.keys import settings_key
 from MultiAtlasSegLib.pipeline.segment import structure_codes
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.pipeline.training import learns
+from MultiAtlasSegLib.quality.expected_dice import SIGNS_VERSION, DiceModel, store_dice_model
 from MultiAtlasSegLib.report.validation import Trial, validation_report
 from MultiAtlasSegLib.study.jobs import Failure
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
@@ -131,8 +129,7 @@ def _fold_count(library: AtlasLibrary, recipes: Sequence[Settings], folds: int |
 
 def _with_absolute_paths(settings: Settings) -> Settings:
     """A worker may have another working directory."""
-    template = settings.preparation.template
-    return settings.with_values({"preparation.template": os.path.abspath(template)}) if template else settings
+    return settings.with_values({key: path for key, (path, _) in settings.named_files().items()})
 
 
 def _check_output(output: StrPath, library: AtlasLibrary) -> None:
@@ -150,7 +147,7 @@ def _same_images(library: AtlasLibrary) -> list[list[str]]:
 
 def _run_all(tasks: Sequence[Task], plan: Plan, library: AtlasLibrary, spread: Spread, progress: Progress) -> Outcomes:
     def key(task: Task) -> object:
-        method = [settings_key(task.settings), plan.structures, plan.backend, SIGNS_VERSION]
+        method = [task.settings.cache_key(), plan.structures, plan.backend, SIGNS_VERSION]
         return [plan.library_hash, method, task.atlas, task.fold]
 
     cache = Cache()

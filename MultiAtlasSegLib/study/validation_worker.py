@@ -15,12 +15,11 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.scores import Score, score_labels
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.checks.evidence import structure_agreement
-from MultiAtlasSegLib.pipeline.checks.expectation import method_hash, structure_signs
-from MultiAtlasSegLib.pipeline.held_out import label_held_out
-from MultiAtlasSegLib.pipeline.labelling import make_job
+from MultiAtlasSegLib.pipeline.labelling import label_held_out, make_job
 from MultiAtlasSegLib.pipeline.segment import run_record
 from MultiAtlasSegLib.pipeline.settings import Settings
+from MultiAtlasSegLib.quality.agreement import structure_agreement
+from MultiAtlasSegLib.quality.expected_dice import method_hash, structure_signs
 
 _MEASURES = tuple(member.name for member in fields(Score) if member.name not in ("label", "name"))
 

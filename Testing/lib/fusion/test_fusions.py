@@ -6,11 +6,11 @@ from scipy import ndimage
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import Transform
-from MultiAtlasSegLib.fusion.close_calls import settle_close_calls
-from MultiAtlasSegLib.fusion.joint import joint_fusion
-from MultiAtlasSegLib.fusion.staple import staple
-from MultiAtlasSegLib.fusion.votes import vote
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.methods.fusion.ambiguous import settle_close_calls
+from MultiAtlasSegLib.methods.fusion.joint import joint_fusion
+from MultiAtlasSegLib.methods.fusion.staple import staple
+from MultiAtlasSegLib.methods.fusion.vote import vote
 from support.grids import centred_grid
 from support.itk import itk_voxels, to_itk
 

@@ -5,9 +5,9 @@ from scipy import ndimage
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.fusion.generative import generative_fusion
-from MultiAtlasSegLib.fusion.generative_priors import label_priors
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.methods.fusion.generative.em import generative_fusion
+from MultiAtlasSegLib.methods.fusion.generative.priors import label_priors
 
 GRID = Grid((36, 32, 28), np.eye(4))
 MEANS = np.array([0.15, 0.35, 0.75, 0.55])

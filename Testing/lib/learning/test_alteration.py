@@ -6,8 +6,8 @@ import pytest
 from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE
-from MultiAtlasSegLib.learning.alteration import altered
-from MultiAtlasSegLib.preprocessing.foreground import normalized
+from MultiAtlasSegLib.imaging.foreground import normalized
+from MultiAtlasSegLib.methods.correction.learned.augmentation import altered
 from support.grids import centred_grid
 
 

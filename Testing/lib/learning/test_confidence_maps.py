@@ -3,8 +3,8 @@ import pytest
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.learning.atlas_correction import corrected_labels
-from MultiAtlasSegLib.learning.confidence_maps import (
+from MultiAtlasSegLib.imaging.warping import warp_scan
+from MultiAtlasSegLib.methods.registration.lddmm.error_maps import (
     boundary_errors,
     carried,
     confidence_map,
@@ -12,7 +12,7 @@ from MultiAtlasSegLib.learning.confidence_maps import (
     structure_mask,
     within_bound,
 )
-from MultiAtlasSegLib.registration.warping import warp_scan
+from MultiAtlasSegLib.methods.registration.lddmm.model import corrected_labels
 from support.grids import centred_grid, world_points
 
 GRID = centred_grid("ras", (40, 30, 30))

@@ -9,10 +9,10 @@ from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
-from MultiAtlasSegLib.fusion.slabs import unanimous
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.learning.boundary import Boundary
-from MultiAtlasSegLib.learning.corrector import corrected, draw_examples, train_corrector
+from MultiAtlasSegLib.methods.correction.learned.boundary import Boundary
+from MultiAtlasSegLib.methods.correction.learned.corrector import corrected, draw_examples, train_corrector
+from MultiAtlasSegLib.methods.fusion.blocks import unanimous
 
 GRID = Grid((48, 28, 28), np.eye(4))
 TABLE = LabelTable([Label(1, "Left Ball"), Label(2, "Right Ball")])

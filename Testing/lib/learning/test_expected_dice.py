@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from MultiAtlasSegLib.learning.expected_dice import DiceModel
+from MultiAtlasSegLib.quality.expected_dice import DiceModel
 
 MEANS = np.array([0.5, 0.7, 0.85])
 

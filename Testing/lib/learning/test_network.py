@@ -5,7 +5,7 @@ import pytest
 
 from MultiAtlasSegLib.core.errors import Cancelled
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.learning.network import Network, Questions, train_network
+from MultiAtlasSegLib.methods.correction.learned.network import Network, Questions, train_network
 
 
 def riddle(count, seed):

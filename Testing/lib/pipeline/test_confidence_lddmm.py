@@ -6,6 +6,7 @@ import pytest
 from scipy import ndimage
 
 from MultiAtlasSegLib import AtlasLibrary, Settings, segment
+from MultiAtlasSegLib.atlases.mirroring import mirrored
 from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject
 from MultiAtlasSegLib.core.errors import Cancelled, InputError
 from MultiAtlasSegLib.core.labels import LabelTable
@@ -15,11 +16,9 @@ from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.label_tables import write_label_table
 from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.io.writers import write_volume
+from MultiAtlasSegLib.methods.registration.lddmm.training_set import TrainingSet
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.lddmm import model
-from MultiAtlasSegLib.pipeline.lddmm.training_set import TrainingSet
 from MultiAtlasSegLib.pipeline.training import train_library
-from MultiAtlasSegLib.selection.mirroring import mirrored
 
 RECIPE = Settings.recipe("confidence-lddmm")
 DEEP = (4, 10, 12, 17, 43, 49, 51, 53)
@@ -144,7 +143,7 @@ def test_a_mirrored_atlas_has_the_reflection_of_its_twin_structures_map(tool, fa
     left, right = (library.table.code(label) for label in THALAMI)
     settings = RECIPE.with_values({"selection.mirror": True, "lddmm.initial_labels": "given"})
     job = make_job(library, settings, fastest, [left])
-    trained, atlas = model.Model(job, Progress()), job.load_atlas("01")
+    trained, atlas = model.Model(job, Progress()), job.atlases.load("01")
     plain_maps = trained.equipped(atlas, Progress())[1]
     reflection, maps = trained.equipped(mirrored(atlas, library.table), Progress())
     assert reflection.mirrored

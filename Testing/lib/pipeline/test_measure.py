@@ -5,7 +5,7 @@ import pytest
 
 from MultiAtlasSegLib.core.atlas import Fused
 from MultiAtlasSegLib.core.images import LabelMap
-from MultiAtlasSegLib.pipeline.measure import fused_on_grid, on_grid
+from MultiAtlasSegLib.imaging.regridding import fused_on_grid, on_grid
 from support.grids import centred_grid, world_points
 
 WORKING = centred_grid("ras", (16, 16, 16))

@@ -6,13 +6,13 @@ import pytest
 from Benchmarks.simulated_contrasts import simulated, thick_slices
 from MultiAtlasSegLib import AtlasLibrary, Progress, Settings, read_scan, segment
 from MultiAtlasSegLib.atlases.phantom import phantom_subject
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.writers import write_volume
-from MultiAtlasSegLib.pipeline.job import Subject
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.stages.contrast import match_contrast, plan_stripping
-from MultiAtlasSegLib.pipeline.stages.working_grid import standard_subject
+from MultiAtlasSegLib.preprocessing.contrast.matching import match_contrast, plan_stripping
+from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
 
 
 def scan_in(contrast, seed=0):
@@ -45,7 +45,7 @@ def test_default_notices_another_contrast_labels_it_and_says_so(phantom, contras
 def test_a_t1_of_another_scanner_is_not_another_contrast(phantom, fastest, change):
     scan = scan_in("t1")
     job = matched(scan.with_voxels(change(scan.voxels)), phantom.library, fastest)
-    assert (job.settings.fusion.method, job.atlas_key, job.log.findings) == ("joint", (), [])
+    assert (job.settings.fusion.method, job.atlases.key, job.log.findings) == ("joint", (), [])
     assert "contrast" not in job.log.methods
 
 

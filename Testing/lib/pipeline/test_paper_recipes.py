@@ -12,12 +12,11 @@ from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
+from MultiAtlasSegLib.imaging.warping import warp_labels, warp_scan
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.stages import graph
-from MultiAtlasSegLib.registration.warping import warp_labels, warp_scan
 from support.deformations import harmonic
 from support.grids import world_points
 

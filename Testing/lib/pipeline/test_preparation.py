@@ -11,21 +11,19 @@ from scipy.spatial.transform import Rotation
 
 from MultiAtlasSegLib import AtlasLibrary, InputError, Settings, read_scan, segment
 from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject, write_phantom
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.grid import Grid, apply_matrix
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
+from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.io.writers import write_volume
-from MultiAtlasSegLib.pipeline.job import Subject
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.measure import on_grid
-from MultiAtlasSegLib.pipeline.stages import graph
-from MultiAtlasSegLib.pipeline.stages.preparation import intensities, templates
-from MultiAtlasSegLib.pipeline.stages.preparation.outlines import LibraryOutlines
-from MultiAtlasSegLib.pipeline.stages.preparation.skulls import find_template
-from MultiAtlasSegLib.pipeline.stages.prepare import prepare
 from MultiAtlasSegLib.pipeline.training import train_library
+from MultiAtlasSegLib.preprocessing.prepare import prepare
+from MultiAtlasSegLib.preprocessing.skull_strip.library_outlines import LibraryOutlines
+from MultiAtlasSegLib.preprocessing.skull_strip.sides import find_template
 
 SPACING_MM = 4.0
 ATLASES = (1, 2, 3)
@@ -166,7 +164,7 @@ def test_default_leaves_a_crop_alone(library, brain, fastest):
     crop = Subject(brain.scan.cropped(np.s_[12:30, 16:34, 20:32]))
     subject, job = prepared(crop, library, fastest)
     assert subject is crop
-    assert (job.atlas_key, job.log.methods, job.log.images) == ((), {}, {})
+    assert (job.atlases.key, job.log.methods, job.log.images) == ((), {}, {})
 
 
 def test_default_strips_a_head_and_says_so(library, head, brain, stripped_result):
@@ -192,7 +190,7 @@ def test_an_atlas_with_few_labels_is_stripped_with_the_scan_as_the_template(brai
     write_volume(atlas.scan, tmp_path / "images/a.nii")
     write_volume(atlas.labels.with_voxels(atlas.labels.voxels == 10), tmp_path / "labels/a.nii")
     job = prepared(Subject(brain.scan), tmp_path, fastest)[1]
-    image = job.load_atlas("a").image
+    image = job.atlases.load("a").image
     assert job.log.methods == {"atlas_stripping": "tissue-classes"}
     assert mean_dice(on_grid(LabelMap(image.voxels > 0, image.grid), atlas.scan.grid, fastest), atlas.brain_mask) > 0.93
 

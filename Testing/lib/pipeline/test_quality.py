@@ -14,7 +14,7 @@ from MultiAtlasSegLib.core.grid import Grid, bounding_box
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.io.writers import write_volume
-from MultiAtlasSegLib.pipeline.checks.structures import proportion_findings
+from MultiAtlasSegLib.quality.volumes import proportion_findings
 from support.studies import read_rows
 from support.training import shifted, with_changed_atlas
 

@@ -8,8 +8,9 @@ from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
-from MultiAtlasSegLib.pipeline.checks.evidence import Coverage, face_areas_mm2, folded_share, structure_agreement
-from MultiAtlasSegLib.pipeline.checks.registrations import agreement_findings, fold_findings
+from MultiAtlasSegLib.quality.agreement import agreement_findings, structure_agreement
+from MultiAtlasSegLib.quality.coverage import Coverage, face_areas_mm2
+from MultiAtlasSegLib.quality.folds import fold_findings, folded_share
 from support.grids import AXES
 
 GRID = Grid((12, 10, 8), np.diag([2.0, 1, 3, 1]))

@@ -4,13 +4,12 @@ import pytest
 import MultiAtlasSegLib
 from Benchmarks.data import group_dice
 from MultiAtlasSegLib import AtlasLibrary, Cancelled, InputError, Progress, Settings, read_scan, segment
+from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
+from MultiAtlasSegLib.imaging.regridding import on_grid
+from MultiAtlasSegLib.imaging.warping import resample_field
 from MultiAtlasSegLib.io.label_maps import read_label_map
-from MultiAtlasSegLib.pipeline.job import Subject
 from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
-from MultiAtlasSegLib.pipeline.measure import on_grid
-from MultiAtlasSegLib.pipeline.stages import memory
-from MultiAtlasSegLib.registration.warping import resample_field
 
 
 def mean_dice(labels, reference):

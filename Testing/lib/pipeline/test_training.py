@@ -9,7 +9,6 @@ from MultiAtlasSegLib.cli.main import main
 from MultiAtlasSegLib.core.errors import Cancelled
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
-from MultiAtlasSegLib.pipeline import held_out
 from MultiAtlasSegLib.pipeline.labelling import make_job
 from MultiAtlasSegLib.pipeline.training import train_library
 from support.training import entries, shifted, small_phantom, with_changed_atlas

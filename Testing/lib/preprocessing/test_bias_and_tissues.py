@@ -8,9 +8,9 @@ from scipy import ndimage
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.preprocessing.atlas_tissues import atlas_tissues
-from MultiAtlasSegLib.preprocessing.n4 import n4_bias
-from MultiAtlasSegLib.preprocessing.tissues import fit_tissues
+from MultiAtlasSegLib.preprocessing.bias import n4_bias
+from MultiAtlasSegLib.preprocessing.template.priors import atlas_tissues
+from MultiAtlasSegLib.preprocessing.tissues.em import fit_tissues
 from support.grids import centred_grid
 
 T1, T2 = (0.05, 0.2, 0.5, 0.75), (0.05, 0.8, 0.5, 0.3)  # of what is not brain, CSF, grey and white

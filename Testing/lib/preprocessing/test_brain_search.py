@@ -6,9 +6,9 @@ import pytest
 from MultiAtlasSegLib.atlases.phantom import phantom_subject
 from MultiAtlasSegLib.core.grid import apply_matrix
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.pipeline.stages.preparation.templates import brain_template
-from MultiAtlasSegLib.preprocessing.brain_search import find_brain
-from MultiAtlasSegLib.preprocessing.foreground import normalized
+from MultiAtlasSegLib.imaging.foreground import normalized
+from MultiAtlasSegLib.preprocessing.template.search import find_brain
+from MultiAtlasSegLib.preprocessing.template.sources import brain_template
 
 
 def centres_mm(subject):

@@ -3,7 +3,7 @@ import pytest
 
 from MultiAtlasSegLib.core.grid import make_box
 from MultiAtlasSegLib.core.images import Scan
-from MultiAtlasSegLib.preprocessing.foreground import content_box, normalized
+from MultiAtlasSegLib.imaging.foreground import content_box, normalized
 from support.grids import centred_grid, world_points
 
 GRID = centred_grid("ras", (40, 40, 40))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from MultiAtlasSegLib.atlases.phantom import phantom_subject
-from MultiAtlasSegLib.pipeline.stages.preparation.skulls import Sides, sides_to_strip
-from MultiAtlasSegLib.preprocessing.foreground import normalized
+from MultiAtlasSegLib.imaging.foreground import normalized
 from MultiAtlasSegLib.preprocessing.outline import trace_outline
+from MultiAtlasSegLib.preprocessing.skull_strip.sides import Sides, sides_to_strip
 
 
 @pytest.fixture(scope="module")

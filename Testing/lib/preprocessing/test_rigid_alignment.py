@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from MultiAtlasSegLib.atlases.phantom import phantom_subject
 from MultiAtlasSegLib.core.grid import Grid, apply_matrix
 from MultiAtlasSegLib.core.images import Scan
-from MultiAtlasSegLib.registration.rigid import nearest_rigid, register_rigid, rotation_by
+from MultiAtlasSegLib.imaging.rigid import nearest_rigid, register_rigid, rotation_by
 
 TURN = np.radians([9, -6, 11])
 POSE = np.block([[Rotation.from_rotvec(TURN).as_matrix(), np.array([[40.0], [-25], [12]])], [np.eye(4)[3:]]])

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import Scan
-from MultiAtlasSegLib.preprocessing.synthesis import fit_curve, intensity_knots, synthesized
+from MultiAtlasSegLib.preprocessing.contrast.synthesis import fit_curve, intensity_knots, synthesized
 
 GRID = Grid((40, 40, 40), np.eye(4))
 

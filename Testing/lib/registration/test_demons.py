@@ -6,12 +6,11 @@ import SimpleITK as sitk
 
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
+from MultiAtlasSegLib.imaging.pyramid import Pyramid, scheduled_levels
+from MultiAtlasSegLib.imaging.warping import warp_scan
 from MultiAtlasSegLib.kernels.reference.demons import demons_step
-from MultiAtlasSegLib.registration.demons import compacted, register_demons
-from MultiAtlasSegLib.registration.local_affine import refine_with_demons, register_local_affine
-from MultiAtlasSegLib.registration.pyramid import Pyramid
-from MultiAtlasSegLib.registration.schedule import scheduled_levels
-from MultiAtlasSegLib.registration.warping import warp_scan
+from MultiAtlasSegLib.methods.registration.demons import compacted, register_demons
+from MultiAtlasSegLib.methods.registration.local_affine import refine_with_demons, register_local_affine
 from support.deformations import harmonic, inner_points, mean_distance, textured
 from support.grids import centred_grid, world_points
 from support.itk import field_from_itk, to_itk

@@ -8,12 +8,13 @@ from MultiAtlasSegLib.atlases.phantom import phantom_subject
 from MultiAtlasSegLib.core.grid import Grid, apply_matrix, make_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
-from MultiAtlasSegLib.preprocessing.foreground import normalized
-from MultiAtlasSegLib.registration.affine import register_affine
-from MultiAtlasSegLib.registration.local_correlation import CorrelationTarget, unfolded
-from MultiAtlasSegLib.registration.pyramid import Pyramid
-from MultiAtlasSegLib.registration.similarity import LocalCorrelation
-from MultiAtlasSegLib.registration.warping import resample_scan, warp_labels, warp_scan
+from MultiAtlasSegLib.imaging.affine import register_affine
+from MultiAtlasSegLib.imaging.fields import unfolded
+from MultiAtlasSegLib.imaging.foreground import normalized
+from MultiAtlasSegLib.imaging.greedy import CorrelationTarget
+from MultiAtlasSegLib.imaging.pyramid import Pyramid
+from MultiAtlasSegLib.imaging.similarity import LocalCorrelation
+from MultiAtlasSegLib.imaging.warping import resample_scan, warp_labels, warp_scan
 from support.grids import centred_grid, world_points
 
 

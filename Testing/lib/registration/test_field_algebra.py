@@ -3,7 +3,7 @@
 import numpy as np
 
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
-from MultiAtlasSegLib.registration.fields import composed, inverse_transform, inverted
+from MultiAtlasSegLib.imaging.fields import composed, inverse_transform, inverted
 from support.grids import centred_grid, world_points
 
 

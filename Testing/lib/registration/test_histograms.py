@@ -5,7 +5,7 @@ import numpy as np
 from MultiAtlasSegLib.core.grid import make_box
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.transforms import Transform
-from MultiAtlasSegLib.registration.histograms import matched_histogram, matched_to_scan
+from MultiAtlasSegLib.imaging.histograms import matched_histogram, matched_to_scan
 from support.grids import centred_grid
 
 

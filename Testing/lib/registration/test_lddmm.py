@@ -7,10 +7,10 @@ from MultiAtlasSegLib.core.errors import Cancelled
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.registration.descent import minimize
-from MultiAtlasSegLib.registration.lddmm import Channel, register_lddmm
-from MultiAtlasSegLib.registration.lddmm_boxes import BoxOptions, hemispheres, register_boxes
-from MultiAtlasSegLib.registration.lddmm_energy import AffineEnergy, FlowEnergy, Mismatch, Term
+from MultiAtlasSegLib.methods.registration.lddmm.boxes import BoxOptions, hemispheres, register_boxes
+from MultiAtlasSegLib.methods.registration.lddmm.descent import minimize
+from MultiAtlasSegLib.methods.registration.lddmm.energy import AffineEnergy, FlowEnergy, Mismatch, Term
+from MultiAtlasSegLib.methods.registration.lddmm.flow import Channel, register_lddmm
 from support.grids import centred_grid, world_points
 
 SHAPE = (36, 36, 36)

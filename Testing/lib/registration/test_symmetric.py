@@ -7,8 +7,8 @@ from MultiAtlasSegLib.core.errors import Cancelled
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
-from MultiAtlasSegLib.registration.pyramid import Pyramid
-from MultiAtlasSegLib.registration.symmetric import Channel, register_symmetric
+from MultiAtlasSegLib.imaging.pyramid import Pyramid
+from MultiAtlasSegLib.methods.registration.symmetric import Channel, register_symmetric
 from support.deformations import harmonic, inner_points, mean_distance, textured
 from support.grids import centred_grid, world_points
 

@@ -2,8 +2,7 @@ import pytest
 
 from MultiAtlasSegLib import Settings
 from MultiAtlasSegLib.pipeline.settings import describe_settings
-from MultiAtlasSegLib.report.citations import CITATIONS
-from MultiAtlasSegLib.report.methods import SENTENCES, methods_paragraph
+from MultiAtlasSegLib.report.methods import methods_paragraph
 
 
 def record(methods, values=None):

@@ -7,8 +7,12 @@ from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.grid import make_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import Transform
-from MultiAtlasSegLib.fusion.templates import fuse_templates
-from MultiAtlasSegLib.selection.best_template import Template, best_templates, normalized_mutual_information
+from MultiAtlasSegLib.methods.fusion.best_template import (
+    Template,
+    best_templates,
+    fuse_templates,
+    normalized_mutual_information,
+)
 from support.grids import centred_grid
 
 GRID = centred_grid("ras", (8, 12, 12))

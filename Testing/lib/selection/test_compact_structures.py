@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 from MultiAtlasSegLib import AtlasLibrary
-from MultiAtlasSegLib.selection.compact_structures import compact_structures
+from MultiAtlasSegLib.methods.registration.lddmm.structures import compact_structures
 
 
 def chosen_ids(atlases, table):

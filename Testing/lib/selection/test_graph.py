@@ -7,8 +7,8 @@ import pytest
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
-from MultiAtlasSegLib.selection.edges import edge_sums, edge_terms
-from MultiAtlasSegLib.selection.graph import Cluster, edge_costs, find_clusters
+from MultiAtlasSegLib.methods.selection.graph.clusters import Cluster, edge_costs, find_clusters
+from MultiAtlasSegLib.methods.selection.graph.edges import edge_sums, edge_terms
 from support.deformations import textured
 from support.grids import centred_grid, world_points
 

@@ -1,9 +1,9 @@
 import numpy as np
 
+from MultiAtlasSegLib.atlases.mirroring import is_symmetric, mirrored
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import Label, LabelTable
-from MultiAtlasSegLib.selection.mirroring import is_symmetric, mirrored
 from support.grids import centred_grid, world_points
 
 TABLE = LabelTable([Label(1, "Left Kidney"), Label(2, "Right Kidney"), Label(3, "Other")])

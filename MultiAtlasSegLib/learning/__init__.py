@@ -1,1 +1,0 @@
-"""What a library teaches about its own errors."""

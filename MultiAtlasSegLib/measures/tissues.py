@@ -1,0 +1,25 @@
+"""tissue_volumes.csv: the three tissues in the whole brain and in each structure, the parcellation of Wang et al."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.core.images import LabelMap
+from MultiAtlasSegLib.core.labels import WHITE
+from MultiAtlasSegLib.io.tables import write_csv
+
+_COLUMNS = ("label", "name", "csf_mm3", "grey_mm3", "white_mm3")
+
+
+def log_tissue_volumes(codes: LabelMap, tissues: LabelMap, job: Job) -> None:
+    """Both maps lie on one grid. The first row, which has no label, is the whole brain."""
+    table, brain = job.library.table, tissues.voxels != 0
+    cells = codes.voxels[brain].astype(np.intp) * WHITE + tissues.voxels[brain] - 1
+    volumes = np.bincount(cells, minlength=table.code_count * WHITE).reshape(-1, WHITE) * codes.grid.voxel_volume_mm3
+    rows: list[tuple[object, ...]] = [("", "Whole brain", *volumes.sum(axis=0).round(3).tolist())]
+    for code in sorted(job.structures) or range(1, table.code_count):
+        label = table.by_code(code)
+        rows.append((label.id, label.name, *volumes[code].round(3).tolist()))
+    job.log.details["tissue_volumes"] = dict(zip(_COLUMNS[2:], rows[0][2:], strict=True))
+    job.log.files["tissue_volumes.csv"] = lambda path: write_csv(path, _COLUMNS, rows)

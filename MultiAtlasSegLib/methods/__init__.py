@@ -1,0 +1,1 @@
+"""The interchangeable methods. `base` has their protocols, and `registry` one line for each."""

@@ -1,0 +1,82 @@
+"""Deciding ambiguous voxels again, with the neighbours' votes and the structures' sizes in view.
+
+Taking the largest share voxel by voxel leaves ragged edges, and wears small structures away against large ones.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from MultiAtlasSegLib.core.atlas import Fused
+from MultiAtlasSegLib.core.options import option
+
+_CONTESTED_SHARE = 0.15  # a runner-up with less is never promoted
+_LEAST_WEIGHT = 0.1  # of a neighbour, against the voxel's own
+_CHUNK = 1 << 14
+
+
+def settle_close_calls(fused: Fused, *, sigma_voxels: float, size_exponent: float) -> Fused:
+    """Weigh each contested voxel's two labels by their smoothed shares, times their volumes to `-size_exponent`.
+
+    The two labels keep their total share, divided anew.
+    """
+    if not sigma_voxels and not size_exponent:
+        return fused
+    shape = fused.labels.shape
+    first, second = fused.labels.ravel(), fused.runner_up.ravel()
+    first_share, second_share = fused.confidence.ravel(), fused.runner_up_share.ravel()
+    favour = (np.bincount(first, minlength=int(second.max()) + 1) + 1.0) ** -size_exponent
+    settled = Fused(fused.labels.copy(), fused.confidence.copy(), fused.runner_up.copy(), fused.runner_up_share.copy())
+    contested = np.flatnonzero(second_share > _CONTESTED_SHARE)
+    for start in range(0, len(contested), _CHUNK):
+        voxels = contested[start : start + _CHUNK]
+        pair = np.stack([first[voxels], second[voxels]])
+        steps = [
+            {-1: -stride * (index > 0), 0: 0, 1: stride * (index < size - 1)}
+            for index, size, stride in zip(
+                np.unravel_index(voxels, shape), shape, (shape[1] * shape[2], shape[2], 1), strict=True
+            )
+        ]
+        support = np.zeros(pair.shape, np.float32)
+        for (i, j, k), weight in _neighbours(sigma_voxels):
+            near = voxels + steps[0][i] + steps[1][j] + steps[2][k]
+            support += (first[near] == pair) * (weight * first_share[near])
+            support += (second[near] == pair) * (weight * second_share[near])
+        support *= favour[pair]
+        support *= (first_share[voxels] + second_share[voxels]) / support.sum(axis=0)
+        flipped = support[1] > support[0]
+        settled.labels.ravel()[voxels], settled.runner_up.ravel()[voxels] = np.where(flipped, pair[::-1], pair)
+        settled.confidence.ravel()[voxels] = support.max(axis=0)
+        settled.runner_up_share.ravel()[voxels] = support.min(axis=0)
+    return settled
+
+
+def _neighbours(sigma_voxels: float) -> list[tuple[tuple[int, ...], np.float32]]:
+    offsets = list(itertools.product((-1, 0, 1), repeat=3))
+    weights = np.exp(-0.5 * np.square(offsets).sum(axis=1) / max(sigma_voxels, 0.01) ** 2).astype(np.float32)
+    return [(offset, weight) for offset, weight in zip(offsets, weights, strict=True) if weight >= _LEAST_WEIGHT]
+
+
+def smoothing_option() -> float:
+    return option(
+        0.7, "Sigma over which label probabilities are smoothed at ambiguous voxels. 0 is none.", minimum=0, maximum=2
+    )
+
+
+def size_exponent_option() -> float:
+    return option(
+        0.05, "How much an ambiguous voxel leans to the smaller structure. 0 is not at all.", minimum=0, maximum=0.3
+    )
+
+
+def ambiguity_sentence(settings: Mapping[str, Any]) -> str:
+    """Return, for the methods paragraph, what a fusion with these two settings did at ambiguous voxels."""
+    sigma, exponent = settings.get("smoothing_voxels"), settings.get("size_exponent")
+    steps = [f"smoothed (sigma {sigma} voxels)"] * bool(sigma) + ["weighted towards the smaller structure"] * bool(
+        exponent
+    )
+    return f" At ambiguous voxels, label probabilities were then {' and '.join(steps)}." if steps else ""

@@ -1,0 +1,1 @@
+"""Generative label fusion (Iglesias et al. 2012). Start at `method`."""

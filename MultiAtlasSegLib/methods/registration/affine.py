@@ -1,0 +1,17 @@
+"""No deformation: the affine alignment is the registration."""
+
+from __future__ import annotations
+
+from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.methods.base import Registrar, Registration
+
+
+class AffineRegistration(Registration):
+    name = "affine"
+    sentence = "The atlases were registered to the scan by affine transforms alone."
+    deforms = False
+
+    def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
+        return lambda atlas, start, progress: start

@@ -1,0 +1,1 @@
+"""Confidence-weighted LDDMM (Khan et al.). Start at `method`."""

@@ -1,0 +1,10 @@
+"""No selection."""
+
+from __future__ import annotations
+
+from MultiAtlasSegLib.methods.base import Selection
+
+
+class AllAtlases(Selection):
+    name = "all"
+    sentence = "No atlas was left out."

@@ -1,1 +1,0 @@
-"""The parts of the quality check: what is measured, and what is concluded from it."""

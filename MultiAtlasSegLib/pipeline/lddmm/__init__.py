@@ -1,1 +1,0 @@
-"""What confidence-weighted LDDMM learns from a library, and keeps in the cache."""

@@ -1,0 +1,42 @@
+"""The stage `register`: deformable registration of the candidates that the selection shortlists."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from MultiAtlasSegLib.context.candidates import Candidate
+from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.core.atlas import WarpedAtlas
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.imaging.similarity import LocalCorrelation
+from MultiAtlasSegLib.imaging.warping import warp_labels, warp_scan
+from MultiAtlasSegLib.methods.registry import Methods
+from MultiAtlasSegLib.pipeline.kept_registrations import keeping
+from MultiAtlasSegLib.pipeline.memory import within_memory
+
+
+def register(
+    methods: Methods, subject: Subject, candidates: list[Candidate], job: Job, progress: Progress
+) -> list[WarpedAtlas]:
+    """Register each shortlisted candidate, and warp its image and labels to the subject's grid."""
+    method, grid = methods.registration, subject.scan.grid
+    with job.log.timing("align"):
+        candidates = methods.selection.shortlist(subject, candidates, job, progress.part(0, 0.1))
+    job = within_memory(job, voxels=grid.size, atlases=len(candidates), progress=progress)
+    with job.log.timing("register", registration=method.name):
+        backend, step, share = job.backend, progress.part(0.1, 1, "Registering the atlases"), 0.5 * method.learns
+        registrar = method.registrar(subject, job, step.part(0, 0))
+        job = replace(job, atlases=method.adapt(sorted({each.id for each in candidates}), job, step.part(0, share)))
+        if job.keeps_registrations and method.deforms:
+            registrar = keeping(registrar, method, subject, job)
+        fit = LocalCorrelation(subject.scan.voxels, backend=backend)
+
+        def warp(candidate: Candidate) -> WarpedAtlas:
+            atlas = job.atlases.load(candidate.id, is_mirrored=candidate.mirrored)
+            scan_to_atlas = registrar(atlas, candidate.scan_to_atlas, step.part(share, share))
+            image = warp_scan(atlas.image, grid, scan_to_atlas, backend=backend, extend=True)
+            labels = warp_labels(atlas.labels, grid, scan_to_atlas, backend=backend)
+            return WarpedAtlas(atlas.id, image, labels, scan_to_atlas, fit.score(image.voxels), mirrored=atlas.mirrored)
+
+        return backend.map(warp, candidates, step.part(share, 1))

@@ -1,1 +1,0 @@
-"""The sections of the settings. They import nothing heavy, since Slicer reads them to draw its panel."""

@@ -1,1 +1,0 @@
-"""One module per `fusion.method`, named as the method, with `fuse(subject, atlases, job, progress) -> Fused`."""

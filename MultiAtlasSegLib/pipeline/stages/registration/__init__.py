@@ -1,1 +1,0 @@
-"""One module per `registration.method`, named as the method, with `registrar(subject, job, progress) -> Registrar`."""

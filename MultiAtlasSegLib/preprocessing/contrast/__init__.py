@@ -1,0 +1,1 @@
+"""Scans of another contrast than the atlases'."""

@@ -1,0 +1,1 @@
+"""Skull stripping, of the scan and of the atlases."""

@@ -1,0 +1,87 @@
+"""Stripping a head, and saying where that failed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context.log import Finding
+from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.imaging.morphology import main_body
+from MultiAtlasSegLib.imaging.rigid import nearest_rigid
+from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.preprocessing.brain_mask import mask_from_depth, smooth_envelope
+from MultiAtlasSegLib.preprocessing.channels import channels_of, within
+from MultiAtlasSegLib.preprocessing.options import TissueOptions
+from MultiAtlasSegLib.preprocessing.template.model import Template
+from MultiAtlasSegLib.preprocessing.template.search import find_brain
+from MultiAtlasSegLib.preprocessing.tissues.brain_fit import DOUBTFUL_LIKENESS, FAILED_LIKENESS, BrainFit, fit_brain
+
+_BRIDGE_MM = 3.5  # the radius below which a bridge to the scalp is cut, in an adult
+
+
+@dataclass(frozen=True, eq=False)
+class Stripping:
+    """The depth below the brain's surface, which is None where no brain was found, and the fit that gave it."""
+
+    depth: Scan | None
+    template_to_scan: np.ndarray
+    likeness: float
+
+
+def strip_head(channels: Sequence[Scan], template: Template, job: Job, progress: Progress) -> Stripping:
+    """Find the brain's surface in a head whose intensities run from 0 to 1."""
+    options = job.settings.options(TissueOptions)
+    template_to_scan = find_brain(channels[0], template, backend=job.backend, progress=progress)
+    progress.update(0.5)
+    fit = fit_brain(
+        channels,
+        template,
+        template_to_scan,
+        passes=options.passes,
+        bias_degree=options.bias_degree,
+        backend=job.backend,
+        progress=progress.part(0.5, 0.9),
+    )
+    depth = None if fit is None else brain_depth(fit, template, backend=job.backend)
+    progress.update(1)
+    if fit is None or depth is None or not depth.voxels.max() > 0:
+        return Stripping(None, template_to_scan, 0.0)
+    return Stripping(depth, template_to_scan, fit.likeness)
+
+
+def strip_subject(subject: Subject, template: Template, job: Job, progress: Progress) -> tuple[Subject, np.ndarray]:
+    """Return a normalised subject within its brain, if one is found, and the affine `template_to_scan`."""
+    progress.note("Stripping the scan's skull.")
+    stripping = strip_head(channels_of(subject), template, job, progress)
+    job.log.details["skull_stripping"] = {"likeness": round(stripping.likeness, 4)}
+    job.log.findings += _findings(stripping)
+    if stripping.depth is not None:
+        job.log.methods["skull_stripping"] = "tissue-classes"
+        subject = within(subject, mask_from_depth(stripping.depth, subject.scan.grid, backend=job.backend))
+        subject = replace(subject, rotation=nearest_rigid(stripping.template_to_scan, template.grid.centre)[:3, :3].T)
+    return subject, stripping.template_to_scan
+
+
+def _findings(stripping: Stripping) -> list[Finding]:
+    advice = "Look at brain_mask.nii.gz, check the scan's orientation and voxel size, or give a brain mask of your own."
+    if stripping.depth is None:
+        message = "Skull stripping found no brain. Check the scan's voxel size, or give a brain mask of your own."
+        return [Finding("fail", "stripping-failed", message)]
+    evidence = f"what it kept matches the template's anatomy with a correlation of only {stripping.likeness:.2f}"
+    if stripping.likeness < FAILED_LIKENESS:
+        return [Finding("fail", "stripping-failed", f"Skull stripping failed: {evidence}. {advice}")]
+    if stripping.likeness < DOUBTFUL_LIKENESS:
+        return [Finding("warn", "stripping-doubtful", f"Skull stripping may be wrong: {evidence}. {advice}")]
+    return []
+
+
+def brain_depth(fit: BrainFit, template: Template, *, backend: Backend) -> Scan:
+    """Return the depth below the surface of the three tissues, taken as one smooth body without holes."""
+    body = main_body(fit.posteriors.sum(axis=0) > 0.5, fit.grid, _BRIDGE_MM * template.size)
+    return smooth_envelope(body, fit.grid, template.size, backend)

@@ -1,0 +1,1 @@
+"""The mean brain of a library, and finding it in a scan."""

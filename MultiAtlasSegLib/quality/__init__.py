@@ -1,0 +1,1 @@
+"""The quality check: one file a check, which `check` runs."""

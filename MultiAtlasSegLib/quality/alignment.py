@@ -1,0 +1,155 @@
+"""Whether the scan shows what the atlases show, the same way up.
+
+A deformable registration makes almost anything fit, even a brain that is upside down. An affine one cannot, so the
+evidence is how alike the images' inner patterns are after the affine alignment alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from MultiAtlasSegLib.atlases.cache import Cache
+from MultiAtlasSegLib.context.atlas_set import standard_atlas
+from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context.log import Finding
+from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.core.transforms import Transform
+from MultiAtlasSegLib.imaging.affine import AffineTarget
+from MultiAtlasSegLib.imaging.pyramid import Pyramid
+from MultiAtlasSegLib.imaging.warping import warp_scan
+from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.kernels.smoothing import box_mean
+from MultiAtlasSegLib.version import __version__
+
+_LEAST_COARSE_VOXELS = 4_000
+_PATTERN_RADIUS_VOXELS = 2
+_LEAST_PATTERN_VOXELS = 50
+# Likeness as a share of that between the library's own atlases.
+_FAILING_SHARE, _DOUBTFUL_SHARE = 0.5, 0.62
+_LEAST_LIKENESS = 0.08  # chance gives less
+_ASSUMED_LIKENESS = 0.6  # between the atlases of a library that has only one
+_COMPARED_PAIRS = 3
+_TURNED_GAIN = 0.2
+_HALF_TURNS = {"upside down": [(-1, 1, -1), (1, -1, -1)], "back to front": [(-1, -1, 1)]}
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseView:
+    """An image on a coarse grid, and where it has content, away from the edge of its padding."""
+
+    image: Scan
+    inside: np.ndarray
+
+    @classmethod
+    def of_scan(cls, scan: Pyramid, backend: Backend) -> CoarseView:
+        image = scan.level(int(np.clip(np.log2(scan.scan.grid.size / _LEAST_COARSE_VOXELS) // 3, 0, 2)))
+        return cls(image, _interior(warp_scan(scan.scan, image.grid, backend=backend, extend=True), backend))
+
+    def of_atlas(self, atlas: Pyramid, scan_to_atlas: np.ndarray, backend: Backend) -> CoarseView:
+        """Return the view of an atlas on this view's grid, through an affine map."""
+        grid, transform = self.image.grid, Transform(scan_to_atlas)
+        image = warp_scan(atlas.near(float(grid.spacing_mm.min())), grid, transform, backend=backend)
+        return CoarseView(image, _interior(warp_scan(atlas.scan, grid, transform, backend=backend), backend))
+
+    def likeness(self, other: CoarseView, backend: Backend) -> float:
+        """Return the correlation of the two views' inner patterns, from -1 to 1.
+
+        Outlines and slow changes of brightness are left out: any two stripped brains share those, however they lie.
+        """
+        shared = self.inside & other.inside
+        if np.count_nonzero(shared) < _LEAST_PATTERN_VOXELS:
+            return 0.0
+        support = box_mean(shared, _PATTERN_RADIUS_VOXELS, backend)[shared]
+        first, second = (
+            voxels[shared] - box_mean(voxels * shared, _PATTERN_RADIUS_VOXELS, backend)[shared] / support
+            for voxels in (self.image.voxels, other.image.voxels)
+        )
+        spread = np.sqrt(np.square(first).sum(dtype=np.float64) * np.square(second).sum(dtype=np.float64))
+        return float((first * second).sum(dtype=np.float64) / spread) if spread > 0 else 0.0
+
+
+def _interior(image: Scan, backend: Backend) -> np.ndarray:
+    return box_mean(image.voxels > 0, 1, backend) > 0.9
+
+
+def alignment_findings(
+    scan: Scan, aligned: Sequence[tuple[Scan, np.ndarray]], job: Job, measures: dict[str, float], progress: Progress
+) -> Iterator[Finding]:
+    """Judge the scan against some atlas images, each with its affine `scan_to_atlas`, and add to `measures`."""
+    backend = job.backend
+    pyramid, atlases = Pyramid(scan, backend), [(Pyramid(image, backend), affine) for image, affine in aligned]
+    view = CoarseView.of_scan(pyramid, backend)
+    likenesses = [view.likeness(view.of_atlas(atlas, affine, backend), backend) for atlas, affine in atlases]
+    likeness = measures["likeness"] = float(np.median(likenesses))
+    if likeness >= _DOUBTFUL_SHARE:  # no library could make this doubtful
+        return
+    usual = measures["library_likeness"] = _library_likeness(job, progress)
+    if likeness >= max(_DOUBTFUL_SHARE * usual, _LEAST_LIKENESS):
+        return
+    figures = f"likeness {likeness:.2f}" + f", against {usual:.2f} among the atlases" * (len(job.library) > 1)
+    convincing = max(max(likenesses) + _TURNED_GAIN, _DOUBTFUL_SHARE * usual)
+    if turn := _better_turn(pyramid, view, atlases[0][0], convincing, backend):
+        yield Finding(
+            "fail",
+            "orientation",
+            f"the scan seems to lie {turn}: it matches the atlases far better when turned. "
+            "Correct the orientation in its header.",
+        )
+    elif likeness < -_LEAST_LIKENESS:
+        yield Finding(
+            "fail",
+            "contrast",
+            f"the scan is dark where the atlases are bright ({figures}), so it has another contrast, which this run "
+            "did not bridge. Set contrast.match=always, or use atlases of the scan's contrast.",
+        )
+    elif likeness < max(_FAILING_SHARE * usual, _LEAST_LIKENESS):
+        yield Finding(
+            "fail",
+            "poor-fit",
+            f"the scan does not look like the atlases ({figures}). Check that it shows the same anatomy, that its "
+            "orientation is right, and that it has a skull only if they do.",
+        )
+    else:
+        yield Finding(
+            "warn", "weak-fit", f"the scan is unusually unlike the atlases ({figures}). Look at the labels closely."
+        )
+
+
+def _better_turn(
+    scan: Pyramid, view: CoarseView, atlas: Pyramid, least_likeness: float, backend: Backend
+) -> str | None:
+    """Return the name of the half turn after which the scan is most like the atlas, if it is alike enough."""
+    target, best = AffineTarget(scan, backend=backend), None
+    for name, turns in _HALF_TURNS.items():
+        for signs in turns:
+            turned = target.register(atlas, rotation=np.diag(signs).astype(float))[0].affine
+            likeness = view.likeness(view.of_atlas(atlas, turned, backend), backend)
+            if likeness > least_likeness:
+                best, least_likeness = name, likeness
+    return best
+
+
+def _library_likeness(job: Job, progress: Progress) -> float:
+    """Return how alike the library's own atlases are. That differs much between organs and between contrasts."""
+    library, backend = job.library, job.backend
+    names = library.ids[: _COMPARED_PAIRS + 1]
+    if len(names) < 2:
+        return _ASSUMED_LIKENESS
+
+    def build() -> dict[str, np.ndarray]:
+        pyramids = [Pyramid(standard_atlas(library.load(name)).image, backend) for name in names]
+        found = []
+        for fixed, moving in zip(pyramids, [*pyramids[1:], pyramids[0]], strict=True):
+            progress.check()
+            view = CoarseView.of_scan(fixed, backend)
+            affine = AffineTarget(fixed, backend=backend).register(moving)[0].affine
+            found.append(view.likeness(view.of_atlas(moving, affine, backend), backend))
+        # The upper quartile, since one odd atlas spoils two of the pairs.
+        return {"likeness": np.quantile(found, 0.75, keepdims=True)}
+
+    key = [__version__, [library.atlas_hash(name) for name in names]]
+    return float(Cache().fetch("library-likeness", 1, key, build, progress)["likeness"][0])

@@ -1,1 +1,0 @@
-"""Methods that choose which atlases take part."""
