@@ -1,6 +1,7 @@
 """Fixtures for all tests. With MULTIATLASSEG_NO_SKIP set, as in CI, a skipped test fails."""
 
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -11,6 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from MultiAtlasSegLib.kernels.backend import Backend
 from support.grids import AXES
+from support.releases import RELEASES
 
 
 def pytest_configure():
@@ -41,6 +43,14 @@ def phantom(tmp_path_factory):
     from MultiAtlasSegLib.atlases.phantom import write_phantom
 
     return write_phantom(tmp_path_factory.mktemp("phantom"), atlas_count=5, spacing_mm=3.0)
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request, tmp_path, monkeypatch):
+    """A copy of one release's samples, as the working directory."""
+    folder = shutil.copytree(request.param, tmp_path / "release")
+    monkeypatch.chdir(folder)
+    return folder
 
 
 @pytest.fixture(params=["numpy", "numba"])
