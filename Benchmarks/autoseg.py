@@ -13,14 +13,11 @@ from Benchmarks.data import group, group_dice, library_path, scan_ids, scan_path
 from Benchmarks.stages import recipe_job
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, read_scan
-from MultiAtlasSegLib.context.job import Job, Labelling
+from MultiAtlasSegLib.context.job import Labelling
 from MultiAtlasSegLib.context.subject import Subject
-from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.evaluation.scores import score_labels
-from MultiAtlasSegLib.methods.base import Registrar
 from MultiAtlasSegLib.pipeline.labelling import label_subject
 
 RECIPE = "autoseg: w1 = 0.8, w2 = 0.2"
@@ -29,21 +26,6 @@ VARIANTS: dict[str, dict[str, object]] = {
     "no selection, majority vote": {"selection.method": "all", "fusion.method": "majority"},
 }
 COLUMNS = ["subcortical Dice", "mean surface distance, mm", "Hausdorff, mm", "all Dice", "atlases fused"]
-
-
-class KeptRegistrations:
-    """A job's `reuse`, for one scan."""
-
-    def __init__(self) -> None:
-        self._kept: dict[str, Transform] = {}
-
-    def __call__(self, registrar: Registrar, subject: Subject, job: Job) -> Registrar:
-        def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:
-            if atlas.name not in self._kept:
-                self._kept[atlas.name] = registrar(atlas, start, progress)
-            return self._kept[atlas.name]
-
-        return register
 
 
 def figures(labelling: Labelling, reference: LabelMap) -> list[float]:
@@ -62,14 +44,14 @@ def scan_rows(scans: Sequence[str], collected: dict[str, list[list[float]]]) -> 
     library = AtlasLibrary(library_path())
     for scan_id in scans:
         start, scan = time.process_time(), read_scan(scan_path(scan_id))
-        job = replace(recipe_job(library, "autoseg"), reuse=KeptRegistrations())
+        job = replace(recipe_job(library, "autoseg"), keeps_registrations=True)
         labelling = label_subject(Subject(scan), job, Progress())
         seconds, reference = time.process_time() - start, LabelMap(truth(scan_id), scan.grid)
         sizes = sorted((len(cluster["members"]) for cluster in job.log.details["graph"]["clusters"]), reverse=True)
         collected[RECIPE].append(figures(labelling, reference))
         for name, values in VARIANTS.items():
-            varied = replace(labelling.job, settings=labelling.job.settings.with_values(values))
-            collected[name].append(figures(label_prepared(labelling.subject, varied, Progress()), reference))
+            varied = labelling.job.with_values(values)
+            collected[name].append(figures(label_subject(labelling.subject, varied, Progress()), reference))
         yield [scan_id, *collected[RECIPE][-1], " ".join(map(str, sizes)), round(seconds)]
 
 

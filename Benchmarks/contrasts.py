@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from MultiAtlasSegLib.imaging.rigid import register_rigid
 from MultiAtlasSegLib.imaging.warping import warp_labels
 from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.methods.registry import chosen_methods
 from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
 from MultiAtlasSegLib.pipeline.settings import Settings
 
@@ -61,8 +61,8 @@ class Bench:
         """Yield the run's own codes, then those of each other fusion."""
         yield LabelMap(run.codes, run.subject.scan.grid)
         for changes in others.values():
-            job = replace(run.job, settings=run.job.settings.with_values(changes))
-            fused = method_module("fusion", job.settings.fusion.method).fuse(run.subject, run.atlases, job, Progress())
+            job = run.job.with_values(changes)
+            fused = chosen_methods(job.settings).fusion.fuse(run.subject, run.atlases, job, Progress())
             yield LabelMap(fused.labels, run.subject.scan.grid)
 
     def ids(self, codes: LabelMap, grid: Grid, grid_to_codes: Transform | None = None) -> np.ndarray:
@@ -76,7 +76,7 @@ class Bench:
         for scan_id in scans:
             t1, reference = read_scan(scan_path(scan_id)), truth(scan_id)
             run = self.label(_simulation(kind, scan_id, t1), recipe)
-            methods.add(run.job.settings.fusion.method)
+            methods.add(run.job.settings["fusion.method"])
             scores.append([group_dice(self.ids(c, t1.grid), reference, "nine") for c in self.fusions(run, others)])
         each = ", ".join(f"{own:.3f}" for own, *_ in scores)
         return [kind, ", ".join(sorted(methods)), each, *(f"{mean:.4f}" for mean in np.mean(scores, axis=0))]
@@ -98,7 +98,7 @@ class Bench:
 
     def _real_scores(self, run: Labelling, reference: LabelMap, t1_to_scan: Transform) -> list[object]:
         labels = (self.ids(codes, reference.grid, t1_to_scan) for codes in self.fusions(run, _RIVALS))
-        return [run.job.settings.fusion.method, *(group_dice(ids, reference.voxels, "nine") for ids in labels)]
+        return [run.job.settings["fusion.method"], *(group_dice(ids, reference.voxels, "nine") for ids in labels)]
 
 
 def _simulation(kind: str, scan_id: str, t1: Scan) -> Scan:

@@ -26,7 +26,7 @@ from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.labelling import make_job
 from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.preprocessing.prepare import prepare
+from MultiAtlasSegLib.preprocessing.prepare import strip_and_refine
 
 Row = list[object]
 
@@ -75,7 +75,7 @@ def tissue_rows(names: Sequence[str], backend: Backend) -> Iterator[Row]:
     settings = Settings.recipe("autoseg").with_values({"preparation.common_space": False})
     for name in names:
         scan, job, ids = read_scan(scan_path(name)), make_job(library, settings, backend), truth(name)
-        prepare(Subject(scan.canonical()), job, Progress())
+        strip_and_refine(Subject(scan.canonical()), job, Progress())
         classes = on_grid(job.log.images["tissues"], scan.grid, backend).voxels
         yield [name, *(float(np.mean(classes[np.isin(ids, group)] == tissue)) for tissue, group in _TISSUES.values())]
 

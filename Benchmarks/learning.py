@@ -8,7 +8,6 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.methods.correction.learned.method import LearnedCorrection
 from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
 from MultiAtlasSegLib.pipeline.training import train_library
 
@@ -33,8 +33,9 @@ def measure(scan_id: str, dataset: str, job: Job) -> list[float]:
     plain = make_job(job.library, job.settings.with_values({"correction.method": "none"}), job.backend)
     before = label_subject(Subject(scan), plain, Progress())
     middle = time.process_time()
-    learned = replace(before.job, settings=before.job.settings.with_values({"correction.method": "learned"}))
-    after = correct(before.subject, before.atlases, before.fused, learned, Progress())
+    learned = before.job.with_values({"correction.method": "learned"})
+    method = learned.settings.options(LearnedCorrection)
+    after = method.correct(before.subject, before.atlases, before.fused, learned, Progress())
     seconds = [middle - start, time.process_time() - middle]
     results = [
         job.library.table.decode(

@@ -27,12 +27,12 @@ PAPER = {"harmonic": ("0.986", "0.990", "0.992", "0.993"), "real": ("0.766", "0.
 
 def harmonic(grid: Grid, amplitude_mm: float, wavelength_mm: float) -> Transform:
     """Along each axis, a displacement that is a product of waves along the other two."""
-    nodes = grid.coarsened(2)
+    control = grid.coarsened(2)
     x, y, z = (
-        np.moveaxis(nodes.to_world(np.moveaxis(np.indices(nodes.shape), 0, -1)), -1, 0) * 2 * np.pi / wavelength_mm
+        np.moveaxis(control.to_world(np.moveaxis(np.indices(control.shape), 0, -1)), -1, 0) * 2 * np.pi / wavelength_mm
     )
     waves = np.stack([np.sin(y) * np.cos(z), np.sin(z) * np.cos(x), np.sin(x) * np.cos(y)])
-    return Transform(displacement=DisplacementField(amplitude_mm * waves, nodes))
+    return Transform(displacement=DisplacementField(amplitude_mm * waves, control))
 
 
 def with_bias(scan: Scan) -> Scan:

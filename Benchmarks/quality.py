@@ -83,9 +83,9 @@ def spoilt(scan_id: str) -> Iterator[Case]:
         yield f"the crop {name}", read_scan(scan_path(name, HIPPOCAMPUS)), {}, None
     upside_down = Grid(scan.grid.shape, np.diag([-1.0, 1, -1, 1]) @ scan.grid.index2world)
     yield "header upside down", Scan(scan.voxels, upside_down), {}, labels
-    for depth_mm in (4, 10):
-        kept = ndimage.binary_erosion(ndimage.binary_closing(brain, iterations=2), iterations=depth_mm)
-        yield f"stripped {depth_mm} mm too deep", scan.with_voxels(scan.voxels * kept), {}, labels
+    for signed_distance_mm in (4, 10):
+        kept = ndimage.binary_erosion(ndimage.binary_closing(brain, iterations=2), iterations=signed_distance_mm)
+        yield f"stripped {signed_distance_mm} mm too deep", scan.with_voxels(scan.voxels * kept), {}, labels
     yield "cerebellum stripped away", scan.with_voxels(scan.voxels * ~np.isin(labels, CEREBELLUM)), {}, labels
     bitten, box = scan.voxels.copy(), bounding_box(brain) or ()
     bitten[tuple(slice(0, (part.start + part.stop) // 2) for part in box[:2])] = 0

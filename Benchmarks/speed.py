@@ -25,7 +25,10 @@ from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.imaging.warping import resample_field
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.methods.registry import chosen_methods
 from MultiAtlasSegLib.pipeline.labelling import make_job
+from MultiAtlasSegLib.pipeline.locate import locate
+from MultiAtlasSegLib.pipeline.register import register
 from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
 
 SCAN, ATLAS = "1003", "1001"
@@ -82,8 +85,8 @@ def registration_row(method: str, g_seconds: float) -> list[object]:
     job = make_job(library.subset(only=[ATLAS]), settings, backend)
     for _ in range(2):  # the first loads the kernels
         start = time.perf_counter()
-        subject, candidates = align_atlases(standard_subject(Subject(scan), library, backend), job, Progress())
-        (atlas,) = register_atlases(subject, candidates, job, Progress())
+        subject, candidates = locate(standard_subject(Subject(scan), library, backend), job, Progress())
+        (atlas,) = register(chosen_methods(settings), subject, candidates, job, Progress())
         seconds = time.perf_counter() - start
     assert atlas.scan_to_atlas.displacement is not None
     field = resample_field(atlas.scan_to_atlas.displacement, subject.scan.grid, backend=backend)

@@ -12,6 +12,7 @@ set(MODULE_PYTHON_SCRIPTS
   atlases/editing.py
   atlases/layout.py
   atlases/library.py
+  atlases/mirroring.py
   atlases/naming.py
   atlases/phantom.py
   atlases/sides.py
@@ -31,8 +32,15 @@ set(MODULE_PYTHON_SCRIPTS
   cli/train.py
   cli/validate.py
   cli/worker.py
+  context/__init__.py
+  context/atlas_set.py
+  context/candidates.py
+  context/job.py
+  context/log.py
+  context/subject.py
   core/__init__.py
   core/atlas.py
+  core/citations.py
   core/errors.py
   core/grid.py
   core/images.py
@@ -47,16 +55,18 @@ set(MODULE_PYTHON_SCRIPTS
   evaluation/scores.py
   evaluation/statistics.py
   evaluation/surfaces.py
-  fusion/__init__.py
-  fusion/close_calls.py
-  fusion/generative.py
-  fusion/generative_intensities.py
-  fusion/generative_priors.py
-  fusion/joint.py
-  fusion/slabs.py
-  fusion/staple.py
-  fusion/templates.py
-  fusion/votes.py
+  imaging/__init__.py
+  imaging/affine.py
+  imaging/fields.py
+  imaging/foreground.py
+  imaging/greedy.py
+  imaging/histograms.py
+  imaging/morphology.py
+  imaging/pyramid.py
+  imaging/regridding.py
+  imaging/rigid.py
+  imaging/similarity.py
+  imaging/warping.py
   io/__init__.py
   io/atomic.py
   io/dicom.py
@@ -103,8 +113,8 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/compiled/generative.py
   kernels/compiled/jit.py
   kernels/compiled/joint.py
-  kernels/compiled/midway.py
   kernels/compiled/sampling.py
+  kernels/compiled/symmetric.py
   kernels/compiled/votes.py
   kernels/polynomials.py
   kernels/reference/__init__.py
@@ -116,120 +126,115 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/reference/flows.py
   kernels/reference/generative.py
   kernels/reference/joint.py
-  kernels/reference/midway.py
   kernels/reference/sampling.py
+  kernels/reference/symmetric.py
   kernels/reference/votes.py
   kernels/smoothing.py
   kernels/windows.py
-  learning/__init__.py
-  learning/alteration.py
-  learning/atlas_correction.py
-  learning/boundary.py
-  learning/confidence_maps.py
-  learning/corrector.py
-  learning/expected_dice.py
-  learning/network.py
+  measures/__init__.py
+  measures/tissues.py
+  measures/volumes.py
+  methods/__init__.py
+  methods/base.py
+  methods/correction/__init__.py
+  methods/correction/learned/__init__.py
+  methods/correction/learned/augmentation.py
+  methods/correction/learned/boundary.py
+  methods/correction/learned/corrector.py
+  methods/correction/learned/method.py
+  methods/correction/learned/network.py
+  methods/fusion/__init__.py
+  methods/fusion/ambiguous.py
+  methods/fusion/best_template.py
+  methods/fusion/blocks.py
+  methods/fusion/generative/__init__.py
+  methods/fusion/generative/em.py
+  methods/fusion/generative/intensities.py
+  methods/fusion/generative/method.py
+  methods/fusion/generative/priors.py
+  methods/fusion/joint.py
+  methods/fusion/staple.py
+  methods/fusion/vote.py
+  methods/registration/__init__.py
+  methods/registration/affine.py
+  methods/registration/demons.py
+  methods/registration/lddmm/__init__.py
+  methods/registration/lddmm/boxes.py
+  methods/registration/lddmm/confidence_maps.py
+  methods/registration/lddmm/descent.py
+  methods/registration/lddmm/energy.py
+  methods/registration/lddmm/error_maps.py
+  methods/registration/lddmm/flow.py
+  methods/registration/lddmm/method.py
+  methods/registration/lddmm/model.py
+  methods/registration/lddmm/options.py
+  methods/registration/lddmm/saved_maps.py
+  methods/registration/lddmm/structures.py
+  methods/registration/lddmm/training_set.py
+  methods/registration/local_affine.py
+  methods/registration/local_correlation.py
+  methods/registration/symmetric.py
+  methods/registry.py
+  methods/selection/__init__.py
+  methods/selection/all.py
+  methods/selection/graph/__init__.py
+  methods/selection/graph/clusters.py
+  methods/selection/graph/edges.py
+  methods/selection/graph/method.py
+  methods/selection/ranked.py
   pipeline/__init__.py
-  pipeline/checks/__init__.py
-  pipeline/checks/alignment.py
-  pipeline/checks/evidence.py
-  pipeline/checks/expectation.py
-  pipeline/checks/registrations.py
-  pipeline/checks/structures.py
   pipeline/compare.py
-  pipeline/held_out.py
   pipeline/inputs.py
-  pipeline/job.py
-  pipeline/keys.py
+  pipeline/kept_registrations.py
   pipeline/labelling.py
-  pipeline/lddmm/__init__.py
-  pipeline/lddmm/maps.py
-  pipeline/lddmm/model.py
-  pipeline/lddmm/saved_maps.py
-  pipeline/lddmm/training_set.py
-  pipeline/measure.py
-  pipeline/quality.py
+  pipeline/locate.py
+  pipeline/memory.py
+  pipeline/register.py
   pipeline/result.py
-  pipeline/sections/__init__.py
-  pipeline/sections/contrast.py
-  pipeline/sections/lddmm.py
-  pipeline/sections/learning.py
-  pipeline/sections/papers.py
-  pipeline/sections/preparation.py
-  pipeline/sections/spine.py
+  pipeline/saved_atlases.py
+  pipeline/sections.py
   pipeline/segment.py
   pipeline/setting_values.py
   pipeline/settings.py
-  pipeline/stages/__init__.py
-  pipeline/stages/align.py
-  pipeline/stages/contrast.py
-  pipeline/stages/correct.py
-  pipeline/stages/fusion/__init__.py
-  pipeline/stages/fusion/best_template.py
-  pipeline/stages/fusion/generative.py
-  pipeline/stages/fusion/joint.py
-  pipeline/stages/fusion/majority.py
-  pipeline/stages/fusion/staple.py
-  pipeline/stages/fusion/weighted.py
-  pipeline/stages/graph.py
-  pipeline/stages/memory.py
-  pipeline/stages/preparation/__init__.py
-  pipeline/stages/preparation/atlas_skulls.py
-  pipeline/stages/preparation/channels.py
-  pipeline/stages/preparation/common_space.py
-  pipeline/stages/preparation/heads.py
-  pipeline/stages/preparation/intensities.py
-  pipeline/stages/preparation/outlines.py
-  pipeline/stages/preparation/skulls.py
-  pipeline/stages/preparation/templates.py
-  pipeline/stages/preparation/tissue_volumes.py
-  pipeline/stages/prepare.py
-  pipeline/stages/register.py
-  pipeline/stages/registration/__init__.py
-  pipeline/stages/registration/affine.py
-  pipeline/stages/registration/demons.py
-  pipeline/stages/registration/lddmm.py
-  pipeline/stages/registration/local_affine_demons.py
-  pipeline/stages/registration/local_correlation.py
-  pipeline/stages/registration/symmetric.py
-  pipeline/stages/saved_atlases.py
-  pipeline/stages/select.py
-  pipeline/stages/working_grid.py
   pipeline/training.py
   preprocessing/__init__.py
-  preprocessing/appearance.py
-  preprocessing/atlas_tissues.py
-  preprocessing/brain_fit.py
-  preprocessing/brain_search.py
-  preprocessing/classification.py
-  preprocessing/contrast.py
-  preprocessing/foreground.py
-  preprocessing/morphology.py
-  preprocessing/n4.py
+  preprocessing/bias.py
+  preprocessing/brain_mask.py
+  preprocessing/channels.py
+  preprocessing/common_space.py
+  preprocessing/contrast/__init__.py
+  preprocessing/contrast/matching.py
+  preprocessing/contrast/probe.py
+  preprocessing/contrast/synthesis.py
+  preprocessing/options.py
   preprocessing/outline.py
-  preprocessing/stripping.py
-  preprocessing/synthesis.py
-  preprocessing/template.py
-  preprocessing/tissues.py
-  registration/__init__.py
-  registration/affine.py
-  registration/demons.py
-  registration/descent.py
-  registration/fields.py
-  registration/histograms.py
-  registration/lddmm.py
-  registration/lddmm_boxes.py
-  registration/lddmm_energy.py
-  registration/local_affine.py
-  registration/local_correlation.py
-  registration/pyramid.py
-  registration/rigid.py
-  registration/schedule.py
-  registration/similarity.py
-  registration/symmetric.py
-  registration/warping.py
+  preprocessing/prepare.py
+  preprocessing/skull_strip/__init__.py
+  preprocessing/skull_strip/atlases.py
+  preprocessing/skull_strip/heads.py
+  preprocessing/skull_strip/library_outlines.py
+  preprocessing/skull_strip/sides.py
+  preprocessing/template/__init__.py
+  preprocessing/template/appearance.py
+  preprocessing/template/model.py
+  preprocessing/template/priors.py
+  preprocessing/template/search.py
+  preprocessing/template/sources.py
+  preprocessing/tissues/__init__.py
+  preprocessing/tissues/brain_fit.py
+  preprocessing/tissues/classification.py
+  preprocessing/tissues/em.py
+  preprocessing/working_grid.py
+  quality/__init__.py
+  quality/agreement.py
+  quality/alignment.py
+  quality/check.py
+  quality/coverage.py
+  quality/evidence.py
+  quality/expected_dice.py
+  quality/folds.py
+  quality/volumes.py
   report/__init__.py
-  report/citations.py
   report/methods.py
   report/page.py
   report/plots.py
@@ -237,13 +242,6 @@ set(MODULE_PYTHON_SCRIPTS
   report/slices.py
   report/study.py
   report/validation.py
-  selection/__init__.py
-  selection/best_template.py
-  selection/compact_structures.py
-  selection/edges.py
-  selection/graph.py
-  selection/mirroring.py
-  selection/ranking.py
   study/__init__.py
   study/batch.py
   study/batch_worker.py

@@ -1,7 +1,5 @@
 """The user's cache of derived data. Anything in it can be deleted at any time, and is then made again."""
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import json

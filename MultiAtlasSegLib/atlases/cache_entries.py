@@ -5,8 +5,6 @@
 The header gives the entry's name, each array's type, shape and offset, and a checksum of all the blocks.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import mmap

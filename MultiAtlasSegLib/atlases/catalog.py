@@ -1,7 +1,5 @@
 """The public libraries that `atlases get` can download, and where they are kept."""
 
-from __future__ import annotations
-
 import csv
 import os
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Look for the faults in a library that would spoil results without stopping a run."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Fetch a library of the catalog. The caller shows its terms, and asks the user, first."""
 
-from __future__ import annotations
-
 import csv
 import hashlib
 import http.client

@@ -1,7 +1,5 @@
 """Make a library, and add and remove its atlases. Nothing that a user made is ever deleted: it moves to removed/."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import os

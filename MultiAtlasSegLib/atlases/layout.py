@@ -1,7 +1,5 @@
 """Which files of a library's folder make up each atlas. Nothing here opens them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections import defaultdict

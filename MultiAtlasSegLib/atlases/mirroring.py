@@ -1,7 +1,5 @@
 """Left-right reflections of atlases, which double a library of symmetric anatomy."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeVar
@@ -16,17 +14,17 @@ from MultiAtlasSegLib.core.labels import LabelTable
 AnyVolume = TypeVar("AnyVolume", bound=Volume)
 
 REFLECTION = np.diag([-1.0, 1.0, 1.0, 1.0])
-_MOST_LOPSIDED = 0.002  # of the labelled volume may lack a twin and lie off the midline
+_MOST_LOPSIDED = 0.002  # of the labelled volume may lack a contralateral label and lie off the midline
 _MOST_OFF_CENTRE = 0.2  # of a midline structure's width
 _MIDLINE_SLACK_MM = 6.0
 
 
 def mirrored(atlas: Atlas, table: LabelTable) -> Atlas:
     """Return the atlas reflected in the plane x = 0, with left and right labels exchanged."""
-    twins = table.mirror_codes()
+    contralateral = table.mirror_codes()
 
     def exchanged(labels: LabelMap) -> LabelMap:
-        return reflected(labels.with_voxels(twins.take(labels.voxels)))
+        return reflected(labels.with_voxels(contralateral.take(labels.voxels)))
 
     return Atlas(
         atlas.id,
@@ -45,11 +43,11 @@ def is_symmetric(
 
     It is when its labels come in left-right pairs or straddle the midline. A liver beside two kidneys does neither.
     """
-    twins = table.mirror_codes()
-    paired = [code for code in volumes_mm3 if twins[code] != code and twins[code] in volumes_mm3]
+    contralateral = table.mirror_codes()
+    paired = [code for code in volumes_mm3 if contralateral[code] != code and contralateral[code] in volumes_mm3]
     if not paired:
         return False
-    midline = np.median([np.mean([*spans_mm[code], *spans_mm[twins[code]]]) for code in paired])
+    midline = np.median([np.mean([*spans_mm[code], *spans_mm[contralateral[code]]]) for code in paired])
     lopsided = 0.0
     for code in volumes_mm3.keys() - set(paired):
         low, high = spans_mm[code]

@@ -1,7 +1,5 @@
 """One label table for a whole library, from its table file and from what its atlases hold."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections import defaultdict

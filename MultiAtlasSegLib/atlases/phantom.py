@@ -4,8 +4,6 @@ One anatomy is described by signed distances in mm, positive inside. A subject i
 a smooth deformation of its own. The distances give partial volume without any finer grid.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass

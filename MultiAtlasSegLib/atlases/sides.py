@@ -1,7 +1,5 @@
 """Whether the structures called left lie on the left."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -17,10 +15,12 @@ def swapped_sides(centres_mm: Mapping[str, np.ndarray], table: LabelTable) -> It
 
     `centres_mm` gives each atlas's structure centres by code, with NaN for those that it lacks.
     """
-    twins = table.mirror_codes()
-    left = np.array([code for code in range(1, table.code_count) if _is_left(table, code, int(twins[code]))], int)
+    contralateral = table.mirror_codes()
+    left = np.array(
+        [code for code in range(1, table.code_count) if _is_left(table, code, int(contralateral[code]))], int
+    )
     for name, centres in centres_mm.items():
-        rightward_mm = centres[twins[left], 0] - centres[left, 0]
+        rightward_mm = centres[contralateral[left], 0] - centres[left, 0]
         wrong = [table.by_code(code).name for code in left[rightward_mm < -_TOLERANCE_MM]]
         if wrong:
             names = ", ".join(wrong[:_MOST_NAMES]) + (", ..." if len(wrong) > _MOST_NAMES else "")

@@ -1,7 +1,5 @@
 """One atlas between its files and the cache."""
 
-from __future__ import annotations
-
 import hashlib
 from functools import cached_property
 from pathlib import Path

@@ -1,7 +1,5 @@
 """`multiatlasseg atlases`: get, make, change and check libraries."""
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """`multiatlasseg batch`."""
 
-from __future__ import annotations
-
 import argparse
 from collections import Counter
 from pathlib import Path

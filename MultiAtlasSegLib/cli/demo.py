@@ -1,7 +1,5 @@
 """`multiatlasseg demo`."""
 
-from __future__ import annotations
-
 import argparse
 import tempfile
 from pathlib import Path

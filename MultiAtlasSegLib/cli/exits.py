@@ -1,7 +1,5 @@
 """Exit codes, and the errors that lead to them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from MultiAtlasSegLib.core.errors import Cancelled, MultiAtlasSegError

@@ -1,7 +1,5 @@
 """`multiatlasseg recipes`."""
 
-from __future__ import annotations
-
 import argparse
 
 from MultiAtlasSegLib.cli.exits import DONE

@@ -1,7 +1,5 @@
 """Running a command for a person: a progress bar and messages on standard error, and Ctrl-C."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import os

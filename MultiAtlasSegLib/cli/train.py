@@ -1,7 +1,5 @@
 """`multiatlasseg atlases train`."""
 
-from __future__ import annotations
-
 import argparse
 
 from MultiAtlasSegLib.cli.arguments import add_run_arguments, settings_from

@@ -1,7 +1,5 @@
 """`multiatlasseg validate`."""
 
-from __future__ import annotations
-
 import argparse
 import math
 

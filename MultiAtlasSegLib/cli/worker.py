@@ -4,8 +4,6 @@ Each line on standard output is JSON: `event` (progress, note, warning, output o
 The work is cancelled when standard input closes, which also happens when the other program dies.
 """
 
-from __future__ import annotations
-
 import contextlib
 import io
 import json

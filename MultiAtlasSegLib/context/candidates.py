@@ -1,7 +1,5 @@
 """An atlas between its affine alignment and its deformable registration."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from MultiAtlasSegLib.core.transforms import Transform

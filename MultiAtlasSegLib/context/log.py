@@ -1,7 +1,5 @@
 """The log of one run."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """An atlas on its way through the pipeline. All labels here are `LabelTable` codes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +29,7 @@ class Atlas:
 
 @dataclass(frozen=True, eq=False)
 class WarpedAtlas:
-    """An atlas carried to a scan's grid. `similarity` is the fit after registration, from 0 to 1."""
+    """An atlas warped to a scan's grid. `similarity` is the fit after registration, from 0 to 1."""
 
     id: str
     image: Scan

@@ -1,7 +1,5 @@
 """What a step or method says of itself in the methods paragraph."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 

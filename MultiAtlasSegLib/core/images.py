@@ -1,7 +1,5 @@
 """Scans and label maps. They are different types, so that labels are never interpolated as intensities."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 

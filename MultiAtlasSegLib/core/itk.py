@@ -1,7 +1,5 @@
 """The one place where the library's RAS `[i, j, k]` values become SimpleITK's LPS `[k, j, i]` images."""
 
-from __future__ import annotations
-
 import numpy as np
 import SimpleITK as sitk
 

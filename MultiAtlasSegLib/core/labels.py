@@ -1,7 +1,5 @@
 """The names and colours of a library's labels, and the dense codes that stand for their ids inside the pipeline."""
 
-from __future__ import annotations
-
 import colorsys
 import functools
 import re
@@ -136,9 +134,9 @@ class LabelTable:
             codes.setdefault(name, []).append(code)
         mirrored = np.arange(self.code_count, dtype=CODE_TYPE)
         for code, name in enumerate(names, start=1):
-            twins = codes.get(_SIDE.sub(lambda side: _OTHER_SIDE[side[1]], name), [])
-            if len(twins) == 1 and len(codes[name]) == 1:
-                mirrored[code] = twins[0]
+            opposite = codes.get(_SIDE.sub(lambda side: _OTHER_SIDE[side[1]], name), [])
+            if len(opposite) == 1 and len(codes[name]) == 1:
+                mirrored[code] = opposite[0]
         return mirrored
 
     def is_sided(self, code: int) -> bool:

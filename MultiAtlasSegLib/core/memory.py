@@ -1,7 +1,5 @@
 """How much more memory this process can take."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import re

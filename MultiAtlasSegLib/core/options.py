@@ -4,8 +4,6 @@ A value is a bool, an int, a float, a string, or a non-empty tuple of ints or of
 setting's type.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeVar
 

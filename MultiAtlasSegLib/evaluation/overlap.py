@@ -1,7 +1,5 @@
 """Voxel counts of two label arrays and of their agreement. Cost follows the labels present, not the largest id."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

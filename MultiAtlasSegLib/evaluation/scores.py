@@ -1,7 +1,5 @@
 """How well a label map agrees with a reference, label by label."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Paired tests between two methods, and values that stand out from their group."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 A label's surface is the centres of its voxels that share a face with another label, or with the edge of the grid.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

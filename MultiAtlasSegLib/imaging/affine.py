@@ -4,8 +4,6 @@ Headers give no start, since origins may lie anywhere. The search starts from th
 tilts and shifts, and follows the best.
 """
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 
@@ -44,10 +42,10 @@ class AffineTarget:
 
     def __init__(self, scan: Pyramid, *, backend: Backend) -> None:
         self._backend = backend
-        halvings = max(0, round(np.log2(scan.scan.grid.size / _SEARCH_VOXELS) / 3))
-        coarse = scan.level(halvings)
+        pyramid_level = max(0, round(np.log2(scan.scan.grid.size / _SEARCH_VOXELS) / 3))
+        coarse = scan.level(pyramid_level)
         self._centre, self._spread_mm = _moments(coarse)
-        self._levels = [self._sampled(scan.level(max(halvings - finer, 0))) for finer in range(3)]
+        self._levels = [self._sampled(scan.level(max(pyramid_level - finer, 0))) for finer in range(3)]
 
     def register(self, atlas: Pyramid, *, rotation: np.ndarray | None = None) -> tuple[Transform, float]:
         """Return `scan_to_atlas`, and the correlation that it reaches. `rotation` (3x3) is a guess at the pose."""

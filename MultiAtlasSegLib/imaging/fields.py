@@ -1,7 +1,5 @@
 """Composing and inverting displacement fields and transforms."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.core.grid import Grid

@@ -1,7 +1,5 @@
 """Telling an image's content from its padding, and bringing its intensities to a common range."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.core.grid import Box, make_box

@@ -1,7 +1,5 @@
 """Histogram matching, for methods that subtract one image from another."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.core.images import Scan

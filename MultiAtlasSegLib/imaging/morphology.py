@@ -1,7 +1,5 @@
 """Operations on boolean masks, with balls measured in millimetres. Beyond its array, a mask goes on as at its edge."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.core.grid import Grid
@@ -16,7 +14,7 @@ def distance_mm(mask: np.ndarray, grid: Grid) -> np.ndarray:
     return np.asarray(ndimage.distance_transform_edt(~mask, sampling=grid.spacing_mm), np.float32)
 
 
-def depth_mm(mask: np.ndarray, grid: Grid) -> np.ndarray:
+def signed_distance_mm(mask: np.ndarray, grid: Grid) -> np.ndarray:
     """Return each voxel's distance to a mask's surface: positive inside, negative outside."""
     half_mm = np.float32(grid.spacing_mm.min() / 2)
     return np.where(mask, distance_mm(~mask, grid) - half_mm, half_mm - distance_mm(mask, grid))
@@ -31,7 +29,7 @@ def closed(mask: np.ndarray, grid: Grid, radius_mm: float) -> np.ndarray:
     return np.asarray((distance_mm(~grown, grid) > radius_mm)[tuple(slice(width, -width) for width in margin)])
 
 
-def main_body(mask: np.ndarray, grid: Grid, radius_mm: float) -> np.ndarray:
+def largest_component(mask: np.ndarray, grid: Grid, radius_mm: float) -> np.ndarray:
     """Keep the largest part of a mask within which a ball can move, which cuts off all that hangs on a thin bridge."""
     from scipy import ndimage
 

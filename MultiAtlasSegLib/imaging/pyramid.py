@@ -24,14 +24,14 @@ class Pyramid:
         self._levels = [scan]
         self._finest_mm = float(scan.grid.spacing_mm.min())
 
-    def level(self, halvings: int) -> Scan:
+    def level(self, pyramid_level: int) -> Scan:
         """Return the scan with its finest voxel size doubled so many times. Thick axes join in once reached."""
-        while len(self._levels) <= halvings:
+        while len(self._levels) <= pyramid_level:
             finer = self._levels[-1]
             wanted_mm = self._finest_mm * 2 ** len(self._levels)
             halve = (finer.grid.spacing_mm * np.sqrt(2) < wanted_mm) & (np.array(finer.grid.shape) > 3)
             self._levels.append(resample_scan(finer, finer.grid.coarsened(1 + halve), backend=self._backend))
-        return self._levels[halvings]
+        return self._levels[pyramid_level]
 
     def near(self, spacing_mm: float) -> Scan:
         """Return the level whose finest voxel size is nearest to `spacing_mm`."""
@@ -48,7 +48,7 @@ class Pyramid:
 def scheduled_levels(
     scan: Pyramid, iterations: Sequence[int], *, fewest_voxels: int = _FEWEST_VOXELS
 ) -> list[tuple[int, int]]:
-    """Return `(halvings, iterations)`, coarse to fine. The last of `iterations` is for the scan's own resolution.
+    """Return `(pyramid_level, iterations)`, coarse to fine. The last of `iterations` is for the scan's own resolution.
 
     A coarser level is left out where its longest side has under `fewest_voxels`. If that leaves nothing to do, the
     finest count that was left out moves to the coarsest level that is large enough.
@@ -57,6 +57,8 @@ def scheduled_levels(
     while max(scan.level(len(counts) - 1).grid.shape) > _MOST_COARSE_VOXELS:
         counts.insert(0, counts[0])
     asked = [(len(counts) - 1 - place, count) for place, count in enumerate(counts) if count]
-    coarsest = sum(max(scan.level(halvings).grid.shape) >= fewest_voxels for halvings in range(1, len(counts)))
-    kept = [(halvings, count) for halvings, count in asked if halvings <= coarsest]
+    coarsest = sum(
+        max(scan.level(pyramid_level).grid.shape) >= fewest_voxels for pyramid_level in range(1, len(counts))
+    )
+    kept = [(pyramid_level, count) for pyramid_level, count in asked if pyramid_level <= coarsest]
     return kept or [(coarsest, count) for _, count in asked[-1:]]

@@ -1,7 +1,5 @@
 """Bringing images and fused labels to another grid of the same world."""
 
-from __future__ import annotations
-
 from typing import TypeVar
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Rigid registration across contrasts, by normalised mutual information (Studholme et al. 1999)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.core.grid import apply_matrix
@@ -42,8 +40,8 @@ def register_rigid(
     if start is None:
         matrix[:3, 3] = _centre_of_mass(moving_levels.level(2)) - _centre_of_mass(fixed_levels.level(2))
     coarsest = max(0, round(np.log2(fixed.grid.size / _COARSEST_VOXELS) / 3))
-    for halvings in range(coarsest, max(coarsest - _LEVELS, -1), -1):
-        level = fixed_levels.level(halvings)
+    for pyramid_level in range(coarsest, max(coarsest - _LEVELS, -1), -1):
+        level = fixed_levels.level(pyramid_level)
         spacing_mm = float(level.grid.spacing_mm.min())
         matrix = _climb(level, moving_levels.near(spacing_mm), points, matrix, backend, progress)
     return Transform(matrix)

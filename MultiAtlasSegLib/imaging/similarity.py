@@ -1,7 +1,5 @@
 """How well two images on one grid agree."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.backend import Backend

@@ -1,6 +1,4 @@
-"""Carrying scans and label maps to another grid, through a transform or by world position."""
-
-from __future__ import annotations
+"""Warping scans and label maps to another grid, through a transform or by world position."""
 
 from collections.abc import Iterator
 

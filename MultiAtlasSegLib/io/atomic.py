@@ -1,7 +1,5 @@
 """Writes that a kill, a full disk or a second run cannot leave half done."""
 
-from __future__ import annotations
-
 import json
 import os
 import shutil

@@ -1,7 +1,5 @@
 """A DICOM series as one volume. Slices are ordered by their positions, never by their names or numbers."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections.abc import Sequence

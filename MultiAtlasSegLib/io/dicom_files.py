@@ -1,7 +1,5 @@
 """Finding DICOM files, which often have no extension, without parsing them."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 

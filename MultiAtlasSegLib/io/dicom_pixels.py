@@ -1,7 +1,5 @@
 """Loading the pixels of DICOM slices, in the units that their headers give."""
 
-from __future__ import annotations
-
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path

@@ -3,8 +3,6 @@
 Nothing that identifies the patient leaves this module.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Sorting DICOM slices into volumes, and picking the one that the user means."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The checks that every input file passes first, and the wording of the system's refusals."""
 
-from __future__ import annotations
-
 import errno
 import os
 import stat

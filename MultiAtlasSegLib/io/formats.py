@@ -1,7 +1,5 @@
 """Which files are images, and which files belong together."""
 
-from __future__ import annotations
-
 import os
 import re
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Hashes of what an input holds, whatever it is called."""
 
-from __future__ import annotations
-
 import hashlib
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Reading a label map, whatever type its ids were stored in."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Label names and colours: BIDS TSV, CSV, FreeSurfer's LUT, ITK-SNAP's label file and Slicer's colour tables."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from pathlib import Path

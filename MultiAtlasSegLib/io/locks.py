@@ -1,7 +1,5 @@
 """Locks between processes, and between threads. The system releases one when its process dies."""
 
-from __future__ import annotations
-
 import errno
 import os
 import sys

@@ -1,7 +1,5 @@
 """MetaImage (.mha, .mhd). SimpleITK is not used: from corrupt compressed data it returns wrong voxels silently."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

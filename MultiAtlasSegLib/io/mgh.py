@@ -1,7 +1,5 @@
 """FreeSurfer's .mgh and .mgz: a big-endian header of 284 bytes, then the voxels."""
 
-from __future__ import annotations
-
 import struct
 from pathlib import Path
 

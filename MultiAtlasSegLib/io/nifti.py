@@ -1,7 +1,5 @@
 """NIfTI-1, NIfTI-2 and Analyze. SimpleITK is not used: it refuses a sheared sform, and pads a truncated file."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Literal

@@ -1,7 +1,5 @@
 """The fields of Analyze 7.5, NIfTI-1 and NIfTI-2 headers that the library uses, after nifti1.h and nifti2.h."""
 
-from __future__ import annotations
-
 import numpy as np
 
 VOXEL_TYPES = {

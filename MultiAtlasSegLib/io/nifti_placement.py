@@ -1,7 +1,5 @@
 """Where a NIfTI or Analyze image lies: by its sform if that is set, else by its qform, else by a guess."""
 
-from __future__ import annotations
-
 import re
 import threading
 from collections.abc import Sequence

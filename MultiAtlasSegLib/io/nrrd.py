@@ -3,8 +3,6 @@
 SimpleITK is not used: it allocates whatever a header claims, and ignores `space units`.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """The voxels that follow a NRRD or MetaImage header, or lie in the files that it names."""
 
-from __future__ import annotations
-
 import bz2
 import math
 import zlib

@@ -1,7 +1,5 @@
 """Keeping the paths of DICOM files out of outputs: they often hold the patient's name."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 

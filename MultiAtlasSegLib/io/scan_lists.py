@@ -1,7 +1,5 @@
 """Lists of scans, typed in an editor or saved by a spreadsheet."""
 
-from __future__ import annotations
-
 import os
 import re
 from pathlib import Path

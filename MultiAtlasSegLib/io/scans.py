@@ -1,7 +1,5 @@
 """Reading a scan. It is checked and repaired here, so that the code behind can trust it."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

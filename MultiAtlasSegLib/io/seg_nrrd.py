@@ -1,7 +1,5 @@
 """Slicer's .seg.nrrd: a NRRD label map, perhaps in layers, whose header names and colours its segments."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """What the readers of all formats share: the checks on a header, and loading no more than a file holds."""
 
-from __future__ import annotations
-
 import gzip
 import math
 import zlib

@@ -1,7 +1,5 @@
 """Tables as spreadsheets save them, and tables that are safe to open in one."""
 
-from __future__ import annotations
-
 import csv
 import itertools
 import numbers

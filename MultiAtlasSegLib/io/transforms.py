@@ -4,8 +4,6 @@ ITK stores a transform in LPS, in the direction that resampling needs: from the 
 image's. That is the direction of `scan_to_atlas`, so in Slicer the file, put on the atlas, moves it onto the scan.
 """
 
-from __future__ import annotations
-
 import threading
 from pathlib import Path
 
@@ -21,7 +19,7 @@ from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.placement import viewer_matrix
 
 _FADE_SLOPE = 0.75  # mm of displacement per mm; below 1, the fade does not fold
-_MOST_FADE_NODES = 16
+_MOST_FADE_CELLS = 16
 _HDF5 = threading.Lock()  # ITK's HDF5 library is not safe for threads
 
 
@@ -77,6 +75,6 @@ def _faded(field: DisplacementField) -> DisplacementField:
     for axis, spacing_mm in enumerate(field.grid.spacing_mm):
         for side, face in enumerate((0, -1)):
             longest_mm = np.linalg.norm(vectors.take(face, axis + 1), axis=0).max()
-            widths[axis, side] = np.clip(np.ceil(longest_mm / (_FADE_SLOPE * spacing_mm)), 1, _MOST_FADE_NODES)
+            widths[axis, side] = np.clip(np.ceil(longest_mm / (_FADE_SLOPE * spacing_mm)), 1, _MOST_FADE_CELLS)
     grid = field.grid.cropped(make_box(-1 - widths[:, 0], field.grid.shape + widths[:, 1] + 1))
     return DisplacementField(np.pad(vectors, [(0, 0), *widths.tolist()], mode="linear_ramp"), grid)

@@ -1,7 +1,5 @@
 """JSON files, and the version that every stored format carries."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

@@ -1,7 +1,5 @@
 """Writing scans and label maps. The same voxels on the same grid give the same bytes."""
 
-from __future__ import annotations
-
 import gzip
 from collections.abc import Mapping
 from pathlib import Path

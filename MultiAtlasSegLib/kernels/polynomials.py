@@ -4,8 +4,6 @@ Coefficient `[a, b, c]` multiplies Legendre polynomials of those degrees along t
 volume's outer face to 1 at the opposite one. So coefficients serve any grid of the same extent.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Gaussian and box filters on either backend. Edges are repeated."""
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The 5x5x5 window of local correlation and of joint fusion's patches. The kernels are unrolled for this size."""
 
-from __future__ import annotations
-
 import numpy as np
 
 RADIUS = 2

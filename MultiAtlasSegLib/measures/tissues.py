@@ -1,7 +1,5 @@
 """tissue_volumes.csv: the three tissues in the whole brain and in each structure, the parcellation of Wang et al."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.context.job import Job

@@ -1,7 +1,5 @@
 """Each structure's volume and confidence, on the input's grid."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

@@ -3,8 +3,6 @@
 A method is a frozen dataclass: its fields are its settings, and its class attributes say what it needs and offers.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar

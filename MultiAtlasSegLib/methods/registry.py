@@ -1,7 +1,5 @@
 """Every method, and what the settings choose among them. To add one, add its line to `STAGES`."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Reading a run's inputs, and bringing them to the scan's grid."""
 
-from __future__ import annotations
-
 import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Registrations between atlases, kept in the cache for training and validation."""
 
-from __future__ import annotations
-
 import hashlib
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The way from a subject to its labels."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The stage `locate`: where the atlases' labelled region lies in the scan."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np
@@ -31,8 +29,8 @@ def locate(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, lis
 def _aligned(subject: Subject, job: Job, progress: Progress) -> list[Candidate]:
     backend, sides = job.backend, (False, True) if job.mirrors and _can_mirror(job) else (False,)
     target = AffineTarget(Pyramid(subject.scan, backend), backend=backend)
-    halvings = int(np.clip(np.log2(subject.scan.grid.size / _PREVIEW_VOXELS) // 3, 0, 2))
-    preview_mm = float(subject.scan.grid.spacing_mm.min()) * 2**halvings
+    pyramid_level = int(np.clip(np.log2(subject.scan.grid.size / _PREVIEW_VOXELS) // 3, 0, 2))
+    preview_mm = float(subject.scan.grid.spacing_mm.min()) * 2**pyramid_level
 
     def align(atlas_id: str) -> list[Candidate]:
         pyramid, found = Pyramid(job.atlases.load(atlas_id).image, backend), []

@@ -1,7 +1,5 @@
 """Fitting a job into the memory that is free."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from MultiAtlasSegLib.context.job import Job

@@ -1,7 +1,5 @@
 """The stage `register`: deformable registration of the candidates that the selection shortlists."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from MultiAtlasSegLib.context.candidates import Candidate

@@ -1,7 +1,5 @@
 """What a run returns, and the files that it becomes."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence

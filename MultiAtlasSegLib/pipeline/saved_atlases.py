@@ -5,8 +5,6 @@ atlas's file and back. warped_atlases/ holds images/ and labels/.
 Mirrored atlases go to a folder mirrored/ inside either.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The sections of the settings: those of the fixed steps, and those that the registry gives."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, make_dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Segmenting one scan."""
 
-from __future__ import annotations
-
 import platform
 import sys
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """One setting's value: read from text or TOML, checked against its rules, and written back."""
 
-from __future__ import annotations
-
 import json
 import math
 import numbers

@@ -1,7 +1,5 @@
 """Making ahead of time what a recipe derives or learns from a library."""
 
-from __future__ import annotations
-
 import itertools
 
 from MultiAtlasSegLib.context.job import Job

@@ -1,7 +1,5 @@
 """The bias field by N4 (Tustison et al. 2010), with the parameters of Wang et al."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

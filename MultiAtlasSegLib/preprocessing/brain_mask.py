@@ -1,12 +1,10 @@
 """Brain masks: the smooth surface around a region, and the extent of a scan that is stripped."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.core.grid import Grid, bounding_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
-from MultiAtlasSegLib.imaging.morphology import closed, depth_mm
+from MultiAtlasSegLib.imaging.morphology import closed, signed_distance_mm
 from MultiAtlasSegLib.imaging.warping import resample_scan
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.smoothing import gaussian
@@ -57,7 +55,7 @@ def stripped_extent(scan: Scan, *, backend: Backend) -> LabelMap:
 def smooth_envelope(body: np.ndarray, grid: Grid, size: float, backend: Backend) -> Scan:
     """Return the signed distance to a closed, smooth surface around a mask. `size` is the brain's `relative_size`."""
     limit_mm = 2 * _CLEFT_MM * size
-    depth = np.clip(depth_mm(closed(body, grid, _CLEFT_MM * size), grid), -limit_mm, limit_mm)
+    depth = np.clip(signed_distance_mm(closed(body, grid, _CLEFT_MM * size), grid), -limit_mm, limit_mm)
     return Scan(gaussian(depth, _SMOOTHING_MM * size / grid.spacing_mm, backend) + np.float32(_MARGIN_MM * size), grid)
 
 

@@ -1,7 +1,5 @@
 """Changes to both channels of a subject."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

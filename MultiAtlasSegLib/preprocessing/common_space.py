@@ -1,7 +1,5 @@
 """The scan in the template's space, reached rigidly, so that volumes there are the scan's own."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 
@@ -45,7 +43,7 @@ def to_common_space(
     `saved` is the image to write there, in the input's units. The transform is written for `input_grid`.
     """
     backend, options = job.backend, job.settings.options(PreparationOptions)
-    near = template.depth_mm > -SHELL_MM * template.size
+    near = template.signed_distance_mm > -SHELL_MM * template.size
     template_to_scan = register_rigid(
         template.image,
         subject.scan,

@@ -1,7 +1,5 @@
 """The settings of the steps before registration, and their sentences for the methods paragraph."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The stage `prepare`: skull stripping, bias correction, tissue classes, the common space, then contrast."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.context.job import Job
@@ -43,15 +41,13 @@ def prepare(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Jo
 
 def prepare_library(job: Job, progress: Progress) -> tuple[Job, str | None]:
     """Make ahead what these settings may need. Return the job as any scan would leave it, and what was made."""
-    library, mode = (
-        LibraryOutlines.trace(job, progress.part(0, 0.1)),
-        job.settings.options(PreparationOptions).skull_stripping,
-    )
+    library = LibraryOutlines.trace(job, progress.part(0, 0.1))
+    mode = job.settings.options(PreparationOptions).skull_stripping
     may_strip = mode in ("both", "always") or (mode == "auto" and library.typical.is_stripped)
     template = find_template(job, library, progress.part(0.1, 1)) if may_strip or _needs_template(job) else None
     if may_strip and mode != "auto" and library.heads and labels_cover_brain(job, library):
         job = stripped_by_labels(job, library.heads, progress.part(1, 1))
-    return job, template and "the template"
+    return job, "the template" if template else None
 
 
 def strip_and_refine(raw: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]:

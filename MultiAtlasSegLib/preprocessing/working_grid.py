@@ -3,8 +3,6 @@
 Scans that differ only in how they are stored come out of here alike.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 

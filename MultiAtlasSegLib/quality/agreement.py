@@ -1,7 +1,5 @@
 """Whether the atlases agree with the result: together, one by one, and by structure."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

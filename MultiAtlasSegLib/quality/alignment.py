@@ -28,10 +28,10 @@ from MultiAtlasSegLib.version import __version__
 _LEAST_COARSE_VOXELS = 4_000
 _PATTERN_RADIUS_VOXELS = 2
 _LEAST_PATTERN_VOXELS = 50
-# Likeness as a share of that between the library's own atlases.
+# Correlation as a share of that between the library's own atlases.
 _FAILING_SHARE, _DOUBTFUL_SHARE = 0.5, 0.62
-_LEAST_LIKENESS = 0.08  # chance gives less
-_ASSUMED_LIKENESS = 0.6  # between the atlases of a library that has only one
+_LEAST_CORRELATION = 0.08  # chance gives less
+_ASSUMED_CORRELATION = 0.6  # between the atlases of a library that has only one
 _COMPARED_PAIRS = 3
 _TURNED_GAIN = 0.2
 _HALF_TURNS = {"upside down": [(-1, 1, -1), (1, -1, -1)], "back to front": [(-1, -1, 1)]}
@@ -55,7 +55,7 @@ class CoarseView:
         image = warp_scan(atlas.near(float(grid.spacing_mm.min())), grid, transform, backend=backend)
         return CoarseView(image, _interior(warp_scan(atlas.scan, grid, transform, backend=backend), backend))
 
-    def likeness(self, other: CoarseView, backend: Backend) -> float:
+    def correlation(self, other: CoarseView, backend: Backend) -> float:
         """Return the correlation of the two views' inner patterns, from -1 to 1.
 
         Outlines and slow changes of brightness are left out: any two stripped brains share those, however they lie.
@@ -83,15 +83,15 @@ def alignment_findings(
     backend = job.backend
     pyramid, atlases = Pyramid(scan, backend), [(Pyramid(image, backend), affine) for image, affine in aligned]
     view = CoarseView.of_scan(pyramid, backend)
-    likenesses = [view.likeness(view.of_atlas(atlas, affine, backend), backend) for atlas, affine in atlases]
-    likeness = measures["likeness"] = float(np.median(likenesses))
-    if likeness >= _DOUBTFUL_SHARE:  # no library could make this doubtful
+    correlations = [view.correlation(view.of_atlas(atlas, affine, backend), backend) for atlas, affine in atlases]
+    correlation = measures["likeness"] = float(np.median(correlations))
+    if correlation >= _DOUBTFUL_SHARE:  # no library could make this doubtful
         return
-    usual = measures["library_likeness"] = _library_likeness(job, progress)
-    if likeness >= max(_DOUBTFUL_SHARE * usual, _LEAST_LIKENESS):
+    usual = measures["library_likeness"] = _library_correlation(job, progress)
+    if correlation >= max(_DOUBTFUL_SHARE * usual, _LEAST_CORRELATION):
         return
-    figures = f"likeness {likeness:.2f}" + f", against {usual:.2f} among the atlases" * (len(job.library) > 1)
-    convincing = max(max(likenesses) + _TURNED_GAIN, _DOUBTFUL_SHARE * usual)
+    figures = f"likeness {correlation:.2f}" + f", against {usual:.2f} among the atlases" * (len(job.library) > 1)
+    convincing = max(max(correlations) + _TURNED_GAIN, _DOUBTFUL_SHARE * usual)
     if turn := _better_turn(pyramid, view, atlases[0][0], convincing, backend):
         yield Finding(
             "fail",
@@ -99,14 +99,14 @@ def alignment_findings(
             f"the scan seems to lie {turn}: it matches the atlases far better when turned. "
             "Correct the orientation in its header.",
         )
-    elif likeness < -_LEAST_LIKENESS:
+    elif correlation < -_LEAST_CORRELATION:
         yield Finding(
             "fail",
             "contrast",
-            f"the scan is dark where the atlases are bright ({figures}), so it has another contrast, which this run "
-            "did not bridge. Set contrast.match=always, or use atlases of the scan's contrast.",
+            f"the scan is dark where the atlases are bright ({figures}), so it has another contrast, and no atlases "
+            "were synthesised in it. Set contrast.match=always, or use atlases of the scan's contrast.",
         )
-    elif likeness < max(_FAILING_SHARE * usual, _LEAST_LIKENESS):
+    elif correlation < max(_FAILING_SHARE * usual, _LEAST_CORRELATION):
         yield Finding(
             "fail",
             "poor-fit",
@@ -120,25 +120,25 @@ def alignment_findings(
 
 
 def _better_turn(
-    scan: Pyramid, view: CoarseView, atlas: Pyramid, least_likeness: float, backend: Backend
+    scan: Pyramid, view: CoarseView, atlas: Pyramid, least_correlation: float, backend: Backend
 ) -> str | None:
     """Return the name of the half turn after which the scan is most like the atlas, if it is alike enough."""
     target, best = AffineTarget(scan, backend=backend), None
     for name, turns in _HALF_TURNS.items():
         for signs in turns:
             turned = target.register(atlas, rotation=np.diag(signs).astype(float))[0].affine
-            likeness = view.likeness(view.of_atlas(atlas, turned, backend), backend)
-            if likeness > least_likeness:
-                best, least_likeness = name, likeness
+            correlation = view.correlation(view.of_atlas(atlas, turned, backend), backend)
+            if correlation > least_correlation:
+                best, least_correlation = name, correlation
     return best
 
 
-def _library_likeness(job: Job, progress: Progress) -> float:
+def _library_correlation(job: Job, progress: Progress) -> float:
     """Return how alike the library's own atlases are. That differs much between organs and between contrasts."""
     library, backend = job.library, job.backend
     names = library.ids[: _COMPARED_PAIRS + 1]
     if len(names) < 2:
-        return _ASSUMED_LIKENESS
+        return _ASSUMED_CORRELATION
 
     def build() -> dict[str, np.ndarray]:
         pyramids = [Pyramid(standard_atlas(library.load(name)).image, backend) for name in names]
@@ -147,7 +147,7 @@ def _library_likeness(job: Job, progress: Progress) -> float:
             progress.check()
             view = CoarseView.of_scan(fixed, backend)
             affine = AffineTarget(fixed, backend=backend).register(moving)[0].affine
-            found.append(view.likeness(view.of_atlas(moving, affine, backend), backend))
+            found.append(view.correlation(view.of_atlas(moving, affine, backend), backend))
         # The upper quartile, since one odd atlas spoils two of the pairs.
         return {"likeness": np.quantile(found, 0.75, keepdims=True)}
 

@@ -1,7 +1,5 @@
 """The quality check, which ends every run. docs/validation.md lists its findings."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -25,7 +23,7 @@ from MultiAtlasSegLib.quality.expected_dice import stored_dice_model, structure_
 from MultiAtlasSegLib.quality.folds import fold_findings
 from MultiAtlasSegLib.quality.volumes import large_enough, proportion_findings, volume_findings
 
-_WITNESSES = 3  # the best-fitting atlases, against which the alignment and the coverage are judged
+_ATLASES_CHECKED = 3  # the best-fitting atlases, against which the alignment and the coverage are judged
 
 
 def check_quality(
@@ -37,7 +35,7 @@ def check_quality(
     measures = {"fit": float(np.median([atlas.similarity for atlas in atlases]))}
 
     aligned, coverages = [], []
-    for warped in sorted(atlases, key=lambda atlas: -atlas.similarity)[:_WITNESSES]:
+    for warped in sorted(atlases, key=lambda atlas: -atlas.similarity)[:_ATLASES_CHECKED]:
         atlas = job.atlases.load(warped.id, is_mirrored=warped.mirrored)
         affine = warped.scan_to_atlas.affine
         aligned.append((atlas.image, affine))

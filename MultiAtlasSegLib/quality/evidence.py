@@ -1,7 +1,5 @@
 """What the checks share. They work on samples, so that they add little to a run."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """Whether the registrations fold."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -22,9 +20,9 @@ def folded_share(transform: Transform, points: np.ndarray) -> float:
     _, ny, nz = field.grid.shape
     strides = np.array([ny * nz, nz, 1])
     indices = field.grid.to_index(points[:: len(points) // _FOLD_SAMPLES + 1])
-    nodes = np.clip(np.rint(indices).astype(int), 1, np.array(field.grid.shape) - 2) @ strides
+    control = np.clip(np.rint(indices).astype(int), 1, np.array(field.grid.shape) - 2) @ strides
     vectors, axes = field.vectors_mm.reshape(3, -1), field.grid.index2world[:3, :3]
-    a, b, c = (axes[:, n] + (vectors[:, nodes + s] - vectors[:, nodes - s]).T / 2 for n, s in enumerate(strides))
+    a, b, c = (axes[:, n] + (vectors[:, control + s] - vectors[:, control - s]).T / 2 for n, s in enumerate(strides))
     return float(np.mean((np.cross(a, b) * c).sum(axis=1) / np.linalg.det(axes) <= 0))
 
 

@@ -1,7 +1,5 @@
 """Whether the volumes are plausible beside the library's. All arrays are indexed by code."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A methods paragraph, written from what a run really did."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """HTML that is escaped unless it was built here, and the page that every report shares."""
 
-from __future__ import annotations
-
 import base64
 import hashlib
 import html

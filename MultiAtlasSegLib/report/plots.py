@@ -1,7 +1,5 @@
 """Small plots as inline SVG. Their size is bounded, however many values they show."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

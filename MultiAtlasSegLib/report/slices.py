@@ -1,7 +1,5 @@
 """Pictures of planes through a labelled scan. Planes follow the world's axes, however the scan is stored or tilted."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The report of a batch: one row a scan, worst first, and each structure's volumes across the study."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

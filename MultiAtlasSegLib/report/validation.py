@@ -1,7 +1,5 @@
 """The report of a validation: how well each recipe labels each atlas from the others."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Segmenting a whole study, so that a run can be stopped at any moment and taken up again."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib.util
 import os

@@ -1,7 +1,5 @@
 """What a worker does for one scan of a batch."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 

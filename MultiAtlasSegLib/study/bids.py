@@ -1,7 +1,5 @@
 """Finding the scans of a BIDS dataset, and naming their results as BIDS derivatives."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The TOML file that describes a cluster to start through a job queue."""
 
-from __future__ import annotations
-
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path

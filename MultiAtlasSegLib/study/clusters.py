@@ -1,7 +1,5 @@
 """Jobs on a Dask cluster: one that is running, or one started through a job queue. Dask reruns a lost worker's job."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import importlib

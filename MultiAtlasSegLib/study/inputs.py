@@ -1,7 +1,5 @@
 """The scans of a batch, from files, folders, list files or a BIDS dataset."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """One job of many, wherever it runs: a job that fails is an outcome, and never stops the others."""
 
-from __future__ import annotations
-
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass

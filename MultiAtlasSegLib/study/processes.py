@@ -3,8 +3,6 @@
 `concurrent.futures` will not do: one dead worker breaks its whole pool, and its workers outlive a killed parent.
 """
 
-from __future__ import annotations
-
 import contextlib
 import multiprocessing
 import os

@@ -5,8 +5,6 @@ if the result's run.json, which arrives last, is the one that it describes. So a
 scan, and no unfinished one passes.
 """
 
-from __future__ import annotations
-
 import base64
 import hashlib
 import itertools

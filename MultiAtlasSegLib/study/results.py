@@ -1,7 +1,5 @@
 """The results of a finished batch, for a viewer."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The names under which a batch's scans are written. They are distinct on any file system, and name no patient."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import re

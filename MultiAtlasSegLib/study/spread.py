@@ -1,7 +1,5 @@
 """Run independent jobs in this process, in local worker processes, or on a Dask cluster."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The files that sum up a batch: scans.csv, volumes.csv and report.html. One scan's record is in memory at a time."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Validating a library: each atlas is labelled from the others, and scored on its own labels."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math
@@ -66,9 +64,9 @@ def validate(
     compute, warnings = Backend.choose(backend, spread.threads_each(threads)), []
     opening = progress.also(lambda event: warnings.append(event.text) if event.kind == "warning" else None)
     library.prepare(compute, opening.part(0, 0.02, "Reading the atlases"))
-    for twins in _same_images(library):
+    for alike in _same_images(library):
         opening.warn(
-            f"atlases {', '.join(twins)} have the same image, which flatters their scores. Exclude all but one."
+            f"atlases {', '.join(alike)} have the same image, which flatters their scores. Exclude all but one."
         )
     codes = structure_codes(structures, library.table)
     plan = Plan(library.folder, library.ids, library.content_hash, codes, compute.name, compute.threads)

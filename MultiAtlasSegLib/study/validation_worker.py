@@ -1,7 +1,5 @@
 """What a worker does for one trial of a validation: label one atlas from the others by one recipe, and score it."""
 
-from __future__ import annotations
-
 import json
 import time
 from dataclasses import dataclass, fields

@@ -4,8 +4,6 @@ The force is made in one sweep over the planes, through rings of five planes tha
 Planes are flat arrays, and each loop writes few of them, so that the loops are long and vectorise.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel
@@ -41,7 +39,7 @@ def pack_corners(volume: np.ndarray) -> np.ndarray:
 
 @kernel
 def _spread(points: np.ndarray, near: np.ndarray, far: np.ndarray, first: int, last: int, size: int) -> None:
-    """Interpolate one coordinate from two planes of nodes to the voxels of node rows `first` to `last`."""
+    """Interpolate one coordinate from two planes of control points to the voxels of rows `first` to `last`."""
     count, top = near.shape[1], np.float32(size - 1)
     for j in range(first, last + 1):
         for k in range(count - 1):
@@ -62,7 +60,7 @@ def _edge(word: np.uint32, shift: int, fraction: np.float32) -> np.float32:
 
 
 @inline
-def _face(word: np.uint32, fy: np.float32, fz: np.float32) -> np.float32:
+def packed_face(word: np.uint32, fy: np.float32, fz: np.float32) -> np.float32:
     low = _edge(word, 0, fz)
     return low + fy * (_edge(word, 16, fz) - low)
 
@@ -79,8 +77,8 @@ def _sample(
         cells[n] = flat[cells[n]]
     for n in range(len(out)):
         fx, fy, fz = x[n] - np.floor(x[n]), y[n] - np.floor(y[n]), z[n] - np.floor(z[n])
-        near = _face(np.uint32(cells[n]), fy, fz)
-        out[n] = (near + fx * (_face(np.uint32(cells[n] >> 32), fy, fz) - near)) * _PER_LEVEL
+        near = packed_face(np.uint32(cells[n]), fy, fz)
+        out[n] = (near + fx * (packed_face(np.uint32(cells[n] >> 32), fy, fz) - near)) * _PER_LEVEL
 
 
 @kernel
@@ -136,13 +134,13 @@ def _push(gathered: np.ndarray, pull: np.ndarray, ahead: np.ndarray, behind: np.
 
 
 @kernel
-def _to_nodes(nodes: np.ndarray, gathered: np.ndarray, line: np.ndarray, first: int, stop: int) -> None:
-    """Add rows `first` to `stop` of a plane to its nodes, and clear them. Its outer two rows and columns are 0."""
-    for j in range(max(first // 2, 1), min(stop // 2 + 1, nodes.shape[0] - 1)):
+def _to_control_points(control: np.ndarray, gathered: np.ndarray, line: np.ndarray, first: int, stop: int) -> None:
+    """Add rows `first` to `stop` of a plane to its control points, and clear them. Its outer two rows and columns are 0."""
+    for j in range(max(first // 2, 1), min(stop // 2 + 1, control.shape[0] - 1)):
         for k in range(gathered.shape[1]):
             line[k] = gathered[2 * j, k] + _HALF * (gathered[2 * j - 1, k] + gathered[2 * j + 1, k])
-        for k in range(nodes.shape[1] - 2):
-            nodes[j, k + 1] += line[2 * k + 2] + _HALF * (line[2 * k + 1] + line[2 * k + 3])
+        for k in range(control.shape[1] - 2):
+            control[j, k + 1] += line[2 * k + 2] + _HALF * (line[2 * k + 1] + line[2 * k + 3])
     gathered[first:stop].fill(0)
 
 
@@ -164,7 +162,9 @@ def _add_force(
     points, cells = np.empty((3, ny, nz), np.float32), np.empty(size, np.uint64)
     x, y, z = points[0].reshape(size), points[1].reshape(size), points[2].reshape(size)
     moving, sums, window, scratch = planes[:5], planes[5:20].reshape(5, 3, size), planes[20:23], planes[23]
-    gathered = planes[24:].reshape(2, 3, size)  # for the two planes of nodes that a plane of voxels lies between
+    gathered = planes[24:].reshape(
+        2, 3, size
+    )  # for the two planes of control points that a plane of voxels lies between
     score, lowest, highest = 0.0, ny, 0
     for i in range(nx):
         if rows[i, 1] > rows[i, 0]:
@@ -195,13 +195,15 @@ def _add_force(
             plane = (values[i][a:], means[i][a:], scales[i][a:])
             score += float(_pull(pull, totals, plane, here[a:], np.float32(noise)))
             share = _HALF if i & 1 else _ONE
-            for node in range(i // 2, (i + 1) // 2 + 1):
-                _push(gathered[node & 1, 0][a:], pull, moving[(i + 1) % 5][a:], moving[(i - 1) % 5][a:], share)
-                _push(gathered[node & 1, 1][a:], pull, here[a + nz :], here[a - nz :], share)
-                _push(gathered[node & 1, 2][a:], pull, here[a + 1 :], here[a - 1 :], share)
+            for control_plane in range(i // 2, (i + 1) // 2 + 1):
+                _push(gathered[control_plane & 1, 0][a:], pull, moving[(i + 1) % 5][a:], moving[(i - 1) % 5][a:], share)
+                _push(gathered[control_plane & 1, 1][a:], pull, here[a + nz :], here[a - nz :], share)
+                _push(gathered[control_plane & 1, 2][a:], pull, here[a + 1 :], here[a - 1 :], share)
         if i & 1 or ahead == nx - 1:
             for axis in range(3):
-                _to_nodes(force[axis, i // 2], gathered[i // 2 & 1, axis].reshape(ny, nz), scratch, lowest, highest)
+                _to_control_points(
+                    force[axis, i // 2], gathered[i // 2 & 1, axis].reshape(ny, nz), scratch, lowest, highest
+                )
     return score
 
 

@@ -1,7 +1,5 @@
 """Twin of `reference.demons`. It skips the voxels that have no gradient, such as all of the padding."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel

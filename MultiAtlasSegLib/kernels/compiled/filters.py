@@ -1,7 +1,5 @@
 """Twins of `reference.filters`. Planes are handled as flat arrays, so that every loop is long and vectorises."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.compiled.jit import kernel

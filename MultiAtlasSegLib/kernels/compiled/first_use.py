@@ -1,7 +1,5 @@
 """Telling the user why a first run pauses."""
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager
 
 from numba.core import event

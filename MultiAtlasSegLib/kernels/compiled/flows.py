@@ -1,7 +1,5 @@
 """Twins of `reference.flows`. Volumes are read as flat arrays, with unsigned indices, which numba need not wrap."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel
@@ -125,12 +123,12 @@ def mismatch(
     _, nx, ny, nz = places.shape
     mx, my, mz = moving.shape
     size, count = nx * ny * nz, samples.shape[1]
-    nodes, image, out, m = places.reshape(-1), moving.reshape(-1), force.reshape(-1), to_moving.astype(np.float32)
+    control, image, out, m = places.reshape(-1), moving.reshape(-1), force.reshape(-1), to_moving.astype(np.float32)
     # Three short loops let the processor overlap the points' reads; one long one does not.
     work = np.empty((3, count), np.float32)
     for n in range(count):
         cell = _locate(samples[0, n], samples[1, n], samples[2, n], nx, ny, nz)
-        a, b, c = _sloped(nodes, 0, cell)[0], _sloped(nodes, size, cell)[0], _sloped(nodes, 2 * size, cell)[0]
+        a, b, c = _sloped(control, 0, cell)[0], _sloped(control, size, cell)[0], _sloped(control, 2 * size, cell)[0]
         for axis in range(3):
             work[axis, n] = m[axis, 0] * a + m[axis, 1] * b + m[axis, 2] * c + m[axis, 3]
     total = 0.0

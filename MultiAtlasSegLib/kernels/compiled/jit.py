@@ -1,7 +1,5 @@
 """The one set of compiler options that every compiled kernel uses."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 

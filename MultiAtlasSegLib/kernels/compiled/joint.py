@@ -1,7 +1,5 @@
 """Twins of `reference.joint`."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel

@@ -1,7 +1,5 @@
 """The sums behind one Gauss-Newton step of affine registration."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

@@ -1,10 +1,8 @@
 """The force that raises the local correlation between a fixed image and a warped one.
 
-The field's nodes lie on the fixed image's even voxels. The image's sizes are odd, and its outer `RADIUS` voxels are
+The field's control points lie on the fixed image's even voxels. The image's sizes are odd, and its outer `RADIUS` voxels are
 padding, which exerts no force.
 """
-
-from __future__ import annotations
 
 import numpy as np
 
@@ -36,10 +34,10 @@ def correlation_force(
     noise: float,
     force: np.ndarray,
 ) -> float:
-    """Fill `force` (3, *nodes), and return the sum of the local correlations.
+    """Fill `force` (3, *control.shape), and return the sum of the local correlations.
 
     `fixed_scale` is `1 / sqrt(local variance + noise)`, and 0 wherever there is to be no force. In plane i, it is 0
-    outside rows `rows[i, 0]` to `rows[i, 1]`. `positions` (3, *nodes) says where each node lies in `packed`.
+    outside rows `rows[i, 0]` to `rows[i, 1]`. `positions` (3, *control.shape) says where each control point lies in `packed`.
     The force at a voxel is the derivative of its own window's correlation (Avants et al. 2008), up to a constant.
     """
     nx, ny, nz = fixed.shape
@@ -68,16 +66,16 @@ def correlation_force(
         for axis, stride in enumerate((plane, nz, 1)):
             slope = moving[start + stride : stop + stride] - moving[start - stride : stop - stride]
             np.multiply(pull, slope, out=along[start - first * plane : stop - first * plane])
-            nodes = _to_nodes(along.reshape(count, ny, nz))
-            force[axis, first // 2 : first // 2 + len(nodes)] += nodes
+            control = _to_control_points(along.reshape(count, ny, nz))
+            force[axis, first // 2 : first // 2 + len(control)] += control
     return score
 
 
 def _warp_plane(packed: np.ndarray, positions: np.ndarray, i: int) -> np.ndarray:
-    nodes = (positions[:, i // 2] + positions[:, (i + 1) // 2]) * np.float32(0.5)
-    points = np.empty((3, 2 * nodes.shape[1] - 1, 2 * nodes.shape[2] - 1), np.float32)
-    points[:, ::2, ::2] = nodes
-    points[:, ::2, 1::2] = (nodes[:, :, 1:] + nodes[:, :, :-1]) * np.float32(0.5)
+    control = (positions[:, i // 2] + positions[:, (i + 1) // 2]) * np.float32(0.5)
+    points = np.empty((3, 2 * control.shape[1] - 1, 2 * control.shape[2] - 1), np.float32)
+    points[:, ::2, ::2] = control
+    points[:, ::2, 1::2] = (control[:, :, 1:] + control[:, :, :-1]) * np.float32(0.5)
     points[:, 1::2] = (points[:, 2::2] + points[:, :-2:2]) * np.float32(0.5)
     for axis in range(3):
         points[axis].clip(0, packed.shape[axis] - 1, out=points[axis])
@@ -94,14 +92,14 @@ def _warp_plane(packed: np.ndarray, positions: np.ndarray, i: int) -> np.ndarray
     return np.asarray(corners[0] * np.float32(1 / LEVELS))
 
 
-def _to_nodes(voxels: np.ndarray) -> np.ndarray:
-    """Give each node its own voxel and half of those between it and its neighbours."""
+def _to_control_points(voxels: np.ndarray) -> np.ndarray:
+    """Give each control point its own voxel and half of those between it and its neighbours."""
     for axis in range(3):
         voxels = voxels.swapaxes(0, axis)
         halves = voxels[1::2] * np.float32(0.5)
-        nodes = np.zeros_like(voxels, shape=(len(halves) + 1, *voxels.shape[1:]))
-        nodes[: len(voxels[::2])] = voxels[::2]
-        nodes[:-1] += halves
-        nodes[1:] += halves
-        voxels = nodes.swapaxes(0, axis)
+        control = np.zeros_like(voxels, shape=(len(halves) + 1, *voxels.shape[1:]))
+        control[: len(voxels[::2])] = voxels[::2]
+        control[:-1] += halves
+        control[1:] += halves
+        voxels = control.swapaxes(0, axis)
     return voxels

@@ -1,7 +1,5 @@
 """The demons' force (Thirion 1998)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.reference.fields import displaced_coordinates

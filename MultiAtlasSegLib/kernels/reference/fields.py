@@ -1,7 +1,5 @@
 """Operations on displacement fields of shape (3, nx, ny, nz), float32, counted in the field's own voxels."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.reference.sampling import affine_coordinates

@@ -1,7 +1,5 @@
 """Separable filters."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

@@ -1,10 +1,8 @@
 """Particles carried by a time-dependent velocity field, the mismatch that they cause, and the exact adjoints of both.
 
-Fields are float32 of shape (3, nx, ny, nz), counted in their own nodes, with sizes of 2 or more. Everything is linear
-between nodes and constant beyond them.
+Fields are float32 of shape (3, nx, ny, nz), counted in cells of their control grid, with sizes of 2 or more. Everything is linear
+between control points and constant beyond them.
 """
-
-from __future__ import annotations
 
 import itertools
 
@@ -12,7 +10,7 @@ import numpy as np
 
 
 def advect(steps: np.ndarray) -> np.ndarray:
-    """Return where each node's particle lies after each of the `steps`, which have shape (times, 3, nx, ny, nz)."""
+    """Return where each control point's particle lies after each of the `steps`, which have shape (times, 3, nx, ny, nz)."""
     path = np.empty_like(steps)
     points = np.indices(steps.shape[2:], np.float32).reshape(3, -1)
     for time, step in enumerate(steps):
@@ -53,7 +51,7 @@ def mismatch(
 
 
 class _Cells:
-    """The eight nodes around each of some points."""
+    """The eight control points around each of some points."""
 
     def __init__(self, shape: tuple[int, ...], points: np.ndarray) -> None:
         last = np.array(shape, np.float32)[:, None] - 1
@@ -78,7 +76,7 @@ class _Cells:
         return values[0], slopes * self._inside
 
     def spread(self, vectors: np.ndarray, field: np.ndarray) -> None:
-        """Add each point's vector to its nodes: the transpose of `vectors`."""
+        """Add each point's vector to its control points: the transpose of `vectors`."""
         weights = [x * y * z for x, y, z in itertools.product(*((1 - part, part) for part in self._fractions))]
         corners, shares = np.concatenate(self._corners), np.stack(weights)
         for part, amounts in zip(field, vectors, strict=True):

@@ -4,8 +4,6 @@
 a place to the voxels around it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 

@@ -4,8 +4,6 @@ Positions and shifts are flat indices into a block whose rows hold `row` voxels 
 The caller leaves enough margin around the positions for every shifted patch.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 

@@ -1,7 +1,5 @@
 """Reading a volume between its voxels. Coordinates are float32 continuous indices, of shape (3, n)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 _CHUNK = 1 << 15  # keeps the temporaries in the processor's cache

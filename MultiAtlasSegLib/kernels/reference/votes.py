@@ -1,7 +1,5 @@
 """Counting votes. A tally is `(codes, shares)`, each of shape (2, n): the winner, then the runner-up."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

@@ -3,8 +3,6 @@
 Taking the largest share voxel by voxel leaves ragged edges, and wears small structures away against large ones.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +17,7 @@ _LEAST_WEIGHT = 0.1  # of a neighbour, against the voxel's own
 _CHUNK = 1 << 14
 
 
-def settle_close_calls(fused: Fused, *, sigma_voxels: float, size_exponent: float) -> Fused:
+def smooth_ambiguous_voxels(fused: Fused, *, sigma_voxels: float, size_exponent: float) -> Fused:
     """Weigh each contested voxel's two labels by their smoothed shares, times their volumes to `-size_exponent`.
 
     The two labels keep their total share, divided anew.
@@ -76,7 +74,6 @@ def size_exponent_option() -> float:
 def ambiguity_sentence(settings: Mapping[str, Any]) -> str:
     """Return, for the methods paragraph, what a fusion with these two settings did at ambiguous voxels."""
     sigma, exponent = settings.get("smoothing_voxels"), settings.get("size_exponent")
-    steps = [f"smoothed (sigma {sigma} voxels)"] * bool(sigma) + ["weighted towards the smaller structure"] * bool(
-        exponent
-    )
+    done = {f"smoothed (sigma {sigma} voxels)": sigma, "weighted towards the smaller structure": exponent}
+    steps = [words for words, amount in done.items() if amount]
     return f" At ambiguous voxels, label probabilities were then {' and '.join(steps)}." if steps else ""

@@ -1,7 +1,5 @@
 """For each structure, the atlas that matches the scan best around it (Wu et al. 2007)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

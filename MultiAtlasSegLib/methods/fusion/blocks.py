@@ -1,7 +1,5 @@
 """Fusing a slab at a time, and only where the atlases disagree."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -3,8 +3,6 @@
 Weights are solved at every second voxel along each axis, and each solution votes over its patch.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -25,8 +23,8 @@ from MultiAtlasSegLib.kernels.windows import RADIUS
 from MultiAtlasSegLib.methods.base import Fusion
 from MultiAtlasSegLib.methods.fusion.ambiguous import (
     ambiguity_sentence,
-    settle_close_calls,
     size_exponent_option,
+    smooth_ambiguous_voxels,
     smoothing_option,
 )
 from MultiAtlasSegLib.methods.fusion.blocks import Tally, blocks, fuse_disputed
@@ -68,7 +66,7 @@ class JointFusion(Fusion):
             backend=job.backend,
             progress=progress,
         )
-        return settle_close_calls(fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent)
+        return smooth_ambiguous_voxels(fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent)
 
 
 def joint_fusion(

@@ -4,8 +4,6 @@ It runs on the voxels where the atlases disagree, so that the size of the backgr
 the labels that some atlas proposes at a voxel.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

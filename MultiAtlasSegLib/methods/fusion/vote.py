@@ -1,7 +1,5 @@
 """Majority and weighted votes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """No deformation: the affine alignment is the registration."""
 
-from __future__ import annotations
-
 from MultiAtlasSegLib.context.job import Job
 from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.progress import Progress

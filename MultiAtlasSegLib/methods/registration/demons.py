@@ -1,7 +1,5 @@
 """Demons registration (Thirion 1998), coarse to fine. It takes equal anatomy to have equal intensities."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -79,8 +77,8 @@ def register_demons(
     """
     progress = progress or Progress()
     displacement = start.displacement
-    for halvings, count in scheduled_levels(scan, iterations):
-        level = scan.level(halvings)
+    for pyramid_level, count in scheduled_levels(scan, iterations):
+        level = scan.level(pyramid_level)
         grid, moving = level.grid, atlas.near(float(level.grid.spacing_mm.min()))
         field = np.zeros((3, *grid.shape), np.float32)
         if displacement is not None:
@@ -103,6 +101,6 @@ def compacted(field: DisplacementField, grid: Grid, backend: Backend) -> Displac
     Thick slices are all kept, since the field is hardly smoothed across them.
     """
     strides = np.maximum(1, np.round(2 * grid.spacing_mm.min() / grid.spacing_mm)).astype(int)
-    nodes = Grid(np.maximum(np.array(grid.shape) // strides + 1, 2), grid.index2world @ np.diag([*strides, 1]))
-    vectors = resample_field(field, nodes, backend=backend).in_voxels()
-    return DisplacementField.from_voxels(unfolded(vectors, backend), nodes)
+    control = Grid(np.maximum(np.array(grid.shape) // strides + 1, 2), grid.index2world @ np.diag([*strides, 1]))
+    vectors = resample_field(field, control, backend=backend).in_voxels()
+    return DisplacementField.from_voxels(unfolded(vectors, backend), control)

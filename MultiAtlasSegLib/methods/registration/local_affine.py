@@ -5,8 +5,6 @@ counted from the cell's centre. Linearised, that is least squares in 14 paramete
 cell's parameters to its neighbours'.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -135,8 +133,8 @@ def register_local_affine(
     fit = LocalAffineFit(start, Scan(np.ones((1, 1, 1)), anywhere), Scan(np.zeros((1, 1, 1)), anywhere))
     ties = _SMOOTHNESS.copy()
     ties[_GEOMETRY] *= smoothness
-    for halvings, count in scheduled_levels(scan, iterations, fewest_voxels=_FEWEST_CELLS * _CELL):
-        level = scan.level(halvings)
+    for pyramid_level, count in scheduled_levels(scan, iterations, fewest_voxels=_FEWEST_CELLS * _CELL):
+        level = scan.level(pyramid_level)
         for _ in range(count):
             fit = _improved(fit, level, atlas.near(float(level.grid.spacing_mm.min())), ties, backend, progress)
     return fit

@@ -1,7 +1,5 @@
 """The default registration. Its algorithm is in `imaging.greedy`, since preprocessing uses it too."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from MultiAtlasSegLib.context.job import Job
@@ -13,6 +11,14 @@ from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.methods.base import Registrar, Registration
 
 
+def force_sigma_option(default: float) -> float:
+    return option(default, "Smoothing of each step, in control grid cells of two voxels.", minimum=0.3, maximum=10)
+
+
+def field_sigma_option() -> float:
+    return option(0.5, "Smoothing of the field after each step, in cells. More is stiffer.", minimum=0, maximum=10)
+
+
 @dataclass(frozen=True)
 class LocalCorrelationRegistration(Registration):
     name, section = "local-correlation", "local_correlation"
@@ -22,12 +28,8 @@ class LocalCorrelationRegistration(Registration):
     )
 
     iterations: tuple[int, ...] = iterations_option(15, 10, 6)
-    force_sigma: float = option(
-        0.7, "Smoothing of each step, in field nodes. Nodes are two voxels apart.", minimum=0.3, maximum=10
-    )
-    field_sigma: float = option(
-        0.5, "Smoothing of the whole field after each step, in field nodes. More is stiffer.", minimum=0, maximum=10
-    )
+    force_sigma: float = force_sigma_option(0.7)
+    field_sigma: float = field_sigma_option()
 
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend = job.backend

@@ -1,7 +1,7 @@
 """Symmetric diffeomorphic registration with cross-correlation (SyN; Avants et al. 2008), in its greedy form.
 
 Both images move towards a space midway between them. Two fields lead from there, one into each image; the map between
-the images is one of them after the inverse of the other. The fields live on nodes half as fine as each level.
+the images is one of them after the inverse of the other. The fields live on control points half as fine as each level.
 """
 
 from __future__ import annotations
@@ -21,21 +21,19 @@ from MultiAtlasSegLib.core.options import iterations_option, option
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.imaging.fields import after_inverse_affine, composed, inverted, unfolded
+from MultiAtlasSegLib.imaging.greedy import NOISE_VARIANCE, advanced, push, slowed
 from MultiAtlasSegLib.imaging.pyramid import Pyramid, scheduled_levels
 from MultiAtlasSegLib.imaging.warping import resample_field
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.reference.correlation import correlation_force, pack_corners
-from MultiAtlasSegLib.kernels.reference.fields import accelerate, compose_step, displaced_coordinates
-from MultiAtlasSegLib.kernels.reference.midway import warp_through_nodes, window_scale
-from MultiAtlasSegLib.kernels.smoothing import box_mean, gaussian, kernel_input
+from MultiAtlasSegLib.kernels.reference.fields import displaced_coordinates
+from MultiAtlasSegLib.kernels.reference.symmetric import warp_by_control_grid, window_scale
+from MultiAtlasSegLib.kernels.smoothing import box_mean, kernel_input
 from MultiAtlasSegLib.kernels.windows import RADIUS
 from MultiAtlasSegLib.methods.base import Registrar, Registration
+from MultiAtlasSegLib.methods.registration.local_correlation import field_sigma_option, force_sigma_option
 
-_NOISE_VARIANCE = 2e-4  # for intensities from 0 to 1; flatter windows pull less
-_MOMENTUM = 0.6
-_STEP_NODES = 0.22  # for each of the two sides
-_SLOWING = 0.7  # by this share the step shrinks over a level
-_KNEE = 2.5
+_STEP_CELLS = 0.22  # for each of the two sides
 _AVANTS = Citation(
     "avants",
     "Avants et al. 2008",
@@ -57,12 +55,8 @@ class SymmetricRegistration(Registration):
     offers_inverse = uses_second_channel = True
 
     iterations: tuple[int, ...] = iterations_option(40, 30, 10)
-    force_sigma: float = option(
-        1.0, "Smoothing of each step, in field nodes. Nodes are two voxels apart.", minimum=0.3, maximum=10
-    )
-    field_sigma: float = option(
-        0.5, "Smoothing of both fields after each step, in field nodes. More is stiffer.", minimum=0, maximum=10
-    )
+    force_sigma: float = force_sigma_option(1.0)
+    field_sigma: float = field_sigma_option()
     second_channel_weight: float = option(
         1.0, "How much a second channel counts beside the first. With 0 it is not used.", minimum=0, maximum=100
     )
@@ -100,7 +94,7 @@ class Channel:
 
 
 @dataclass(frozen=True, eq=False)
-class Midway:
+class SymmetricTransform:
     """A registration's outcome: the fields from the midway space into the scan and, before `affine`, the atlas."""
 
     affine: np.ndarray
@@ -128,62 +122,58 @@ def register_symmetric(
     field_sigma: float = 0.5,
     backend: Backend,
     progress: Progress | None = None,
-) -> Midway:
+) -> SymmetricTransform:
     """Deform from `start`, a first `scan_to_atlas`. The scan's channels share one grid, and so do the atlas's.
 
-    `iterations` are per level, coarse to fine, the last at the scan's resolution. Sigmas are counted in nodes.
+    `iterations` are per level, coarse to fine, the last at the scan's resolution. Sigmas are counted in cells of the control grid.
     """
     progress = progress or Progress()
     to_scan = DisplacementField(np.zeros((3, 2, 2, 2)), Grid((2, 2, 2), np.eye(4)))
     to_atlas = start.displacement or to_scan
-    for halvings, count in scheduled_levels(channels[0].scan, iterations):
-        scans = [channel.scan.level(halvings) for channel in channels]
+    for pyramid_level, count in scheduled_levels(channels[0].scan, iterations):
+        scans = [channel.scan.level(pyramid_level) for channel in channels]
         atlases = [channel.atlas.near(float(scans[0].grid.spacing_mm.min())) for channel in channels]
-        nodes = _nodes(scans[0].grid)
-        sides = _Side(scans, np.eye(4), nodes, to_scan, backend), _Side(atlases, start.affine, nodes, to_atlas, backend)
-        velocity = np.zeros((3, *nodes.shape), np.float32)
-        # Smooth by millimetres, and let the force, a slope per voxel, act alike along thick and thin axes.
-        fineness = nodes.spacing_mm.min() / nodes.spacing_mm
+        control = _control_grid(scans[0].grid)
+        sides = (
+            _Side(scans, np.eye(4), control, to_scan, backend),
+            _Side(atlases, start.affine, control, to_atlas, backend),
+        )
+        velocity = np.zeros((3, *control.shape), np.float32)
         for iteration in range(count):
             progress.check()
             force = _closing_force(*sides, [channel.weight for channel in channels])
-            for axis in range(3):
-                force[axis] = gaussian(force[axis], force_sigma * fineness, backend) * np.float32(fineness[axis] ** 2)
-            step = _STEP_NODES * (1 - _SLOWING * iteration / count)
-            backend.kernel(accelerate)(velocity, force, _MOMENTUM, step, _KNEE)
-            sides[0].advance(-velocity, field_sigma * fineness)
-            sides[1].advance(velocity, field_sigma * fineness)
-        to_scan, to_atlas = (DisplacementField.from_voxels(unfolded(side.field, backend), nodes) for side in sides)
-    return Midway(start.affine, to_scan, to_atlas, backend)
+            push(velocity, force, control, force_sigma, slowed(_STEP_CELLS, iteration, count), backend)
+            sides[0].advance(-velocity, field_sigma)
+            sides[1].advance(velocity, field_sigma)
+        to_scan, to_atlas = (DisplacementField.from_voxels(unfolded(side.field, backend), control) for side in sides)
+    return SymmetricTransform(start.affine, to_scan, to_atlas, backend)
 
 
 class _Side:
-    """One subject's channels on one level, and the field that leads into them, counted in nodes."""
+    """One subject's channels on one level, and the field that leads into them, counted in cells of the control grid."""
 
     def __init__(
-        self, images: Sequence[Scan], affine: np.ndarray, nodes: Grid, field: DisplacementField, backend: Backend
+        self, images: Sequence[Scan], affine: np.ndarray, control: Grid, field: DisplacementField, backend: Backend
     ) -> None:
-        self._backend = backend
+        self._backend, self._control = backend, control
         self._packed = [backend.kernel(pack_corners)(kernel_input(image.voxels)) for image in images]
-        self._nodes2image = images[0].grid.world2index @ affine @ nodes.index2world
-        self.field = resample_field(field, nodes, backend=backend).in_voxels()
-        self._positions = backend.kernel(displaced_coordinates)(self._nodes2image, self.field)
+        self._control2image = images[0].grid.world2index @ affine @ control.index2world
+        self.field = resample_field(field, control, backend=backend).in_voxels()
+        self._positions = backend.kernel(displaced_coordinates)(self._control2image, self.field)
 
-    def advance(self, step: np.ndarray, sigma_nodes: np.ndarray) -> None:
-        self.field = self._backend.kernel(compose_step)(self.field, step)
-        for axis in range(3):
-            self.field[axis] = gaussian(self.field[axis], sigma_nodes, self._backend)
-        self._positions = self._backend.kernel(displaced_coordinates)(self._nodes2image, self.field)
+    def advance(self, step: np.ndarray, sigma_cells: float) -> None:
+        self.field = advanced(self.field, step, self._control, sigma_cells, self._backend)
+        self._positions = self._backend.kernel(displaced_coordinates)(self._control2image, self.field)
 
     def force_towards(self, other: _Side, channel: int) -> np.ndarray:
         """Return the force on this side that raises its correlation with the other, as both now lie midway."""
         kernel = self._backend.kernel
-        goal = kernel(warp_through_nodes)(other._packed[channel], other._positions)
+        goal = kernel(warp_by_control_grid)(other._packed[channel], other._positions)
         mean, scale = box_mean(goal, RADIUS, self._backend), box_mean(goal * goal, RADIUS, self._backend)
-        rows = kernel(window_scale)(mean, scale, _NOISE_VARIANCE)
+        rows = kernel(window_scale)(mean, scale, NOISE_VARIANCE)
         force = np.empty_like(self.field)
         kernel(correlation_force)(
-            goal, mean, scale, rows, self._packed[channel], self._positions, _NOISE_VARIANCE, force
+            goal, mean, scale, rows, self._packed[channel], self._positions, NOISE_VARIANCE, force
         )
         return force
 
@@ -199,7 +189,7 @@ def _closing_force(scan: _Side, atlas: _Side, weights: Sequence[float]) -> np.nd
     return total
 
 
-def _nodes(grid: Grid) -> Grid:
+def _control_grid(grid: Grid) -> Grid:
     """Return every other voxel of a grid, once that is padded as `correlation_force` needs."""
     shape = np.array(grid.shape)
     padded = grid.cropped(make_box([-RADIUS] * 3, shape + RADIUS + (shape + 1) % 2))

@@ -1,7 +1,5 @@
 """No selection."""
 
-from __future__ import annotations
-
 from MultiAtlasSegLib.methods.base import Selection
 
 

@@ -1,7 +1,5 @@
 """Choosing the atlases that look most like the scan (Aljabar et al. 2009)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Noticing that the scan's contrast differs from the atlases', and synthesising it in them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 

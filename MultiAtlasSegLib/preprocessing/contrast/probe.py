@@ -4,8 +4,6 @@ A deformation can fake a fair correlation between contrasts, by moving one tissu
 affine only. Where that leaves doubt, the atlas's own contrast and several others compete under the same registration.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -66,10 +64,10 @@ class ContrastProbe:
     """A scan, with intensities from 0 to 1, prepared for comparing with atlases. `rotation` guesses at the pose."""
 
     def __init__(self, scan: Scan, *, rotation: np.ndarray | None = None, backend: Backend) -> None:
-        halvings = max(0, int(np.ceil(np.log2(scan.grid.size / _MOST_VOXELS) / 3)))
-        self._pyramid = Pyramid(Pyramid(scan, backend).level(halvings), backend)
+        pyramid_level = max(0, int(np.ceil(np.log2(scan.grid.size / _MOST_VOXELS) / 3)))
+        self._pyramid = Pyramid(Pyramid(scan, backend).level(pyramid_level), backend)
         # Curves are fitted to voxels picked without smoothing, since blurred intensities give a straighter curve.
-        step = 2**halvings
+        step = 2**pyramid_level
         picked = np.ascontiguousarray(scan.voxels[::step, ::step, ::step])
         self._picked = Scan(picked, Grid(picked.shape, scan.grid.index2world @ np.diag([step, step, step, 1])))
         self._affine = AffineTarget(self._pyramid, backend=backend)
@@ -87,7 +85,11 @@ class ContrastProbe:
         progress, backend = progress or Progress(), self._backend
         first = load(atlas_ids[0])
         glance = self._fit([first], None, None, progress)
-        if not thorough and glance.likeness >= _LIKE and glance.plain_correlation >= _CLEAR_AFFINE_CORRELATION:
+        if (
+            not thorough
+            and glance.detail_correlation >= _LIKE
+            and glance.plain_correlation >= _CLEAR_AFFINE_CORRELATION
+        ):
             return ContrastMatch(False, None, glance.plain_correlation, glance.correlation, deformed=False)
 
         target = CorrelationTarget(self._pyramid, iterations=_ITERATIONS, backend=backend)
@@ -105,7 +107,7 @@ class ContrastProbe:
         if best.correlation < plain.plain_correlation + _LEAST_GAIN:
             best = max(best, plain, key=lambda fit: fit.correlation)
             return ContrastMatch(False, best.curve, plain.plain_correlation, best.correlation, deformed=True)
-        differs = best.likeness < _LIKE and best.correlation >= _LEAST_CORRELATION
+        differs = best.detail_correlation < _LIKE and best.correlation >= _LEAST_CORRELATION
         return ContrastMatch(differs, best.curve, plain.plain_correlation, best.correlation, deformed=True)
 
     def is_alike_within_labels(self, atlas: Atlas) -> bool:
@@ -114,7 +116,10 @@ class ContrastProbe:
         scan_to_atlas = self._affine.register(Pyramid(atlas.image, backend), rotation=self._rotation)[0]
         labelled = atlas.image.with_voxels(atlas.image.voxels * (atlas.labels.voxels != 0))
         warped = warp_scan(labelled, scan.grid, scan_to_atlas, backend=backend).voxels
-        return fit_curve(scan.voxels, [warped], [intensity_knots(labelled)], backend=backend).likeness >= _LIKE_IN_HEADS
+        return (
+            fit_curve(scan.voxels, [warped], [intensity_knots(labelled)], backend=backend).detail_correlation
+            >= _LIKE_IN_HEADS
+        )
 
     def _fit(
         self,

@@ -4,8 +4,6 @@ The curve is free at each knot, so it may rise, fall or do both, as from T1 to F
 dark, middle and bright class, so one curve serves all atlases of a contrast, whatever their scanner.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -29,13 +27,13 @@ _FEWEST_VOXELS = 200
 class CurveFit:
     """A curve's values at the knots, and how well the scan's detail correlates with the atlases' before and after.
 
-    `likeness` is the correlation between the atlases' detail before and after: 1 where the curve changes nothing.
+    `detail_correlation` is the correlation between the atlases' detail before and after: 1 where the curve changes nothing.
     """
 
     curve: np.ndarray
     plain_correlation: float
     correlation: float
-    likeness: float
+    detail_correlation: float
 
 
 def intensity_knots(image: Scan) -> np.ndarray:
@@ -95,10 +93,10 @@ def fit_curve(
         return float(np.sqrt(max(values @ gram @ values, 1e-12)))
 
     correlation, plain_correlation = (float(c @ cross / norm(c) / np.sqrt(energy)) for c in (curve, plain))
-    likeness = float(curve @ gram @ plain / norm(curve) / norm(plain))
+    detail_correlation = float(curve @ gram @ plain / norm(curve) / norm(plain))
     curve /= max(correlation, 0.3)  # regression flattens a curve by this factor
     curve += scan[inside].mean(dtype=np.float64) - curve @ shares.mean(axis=1, dtype=np.float64)
-    return CurveFit(curve, plain_correlation, correlation, likeness)
+    return CurveFit(curve, plain_correlation, correlation, detail_correlation)
 
 
 def _bins(values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Stripping atlases: along their labels where those cover the brain, else as a scan is stripped."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -22,12 +20,12 @@ from MultiAtlasSegLib.preprocessing.options import TissueOptions
 from MultiAtlasSegLib.preprocessing.skull_strip.heads import strip_head
 from MultiAtlasSegLib.preprocessing.skull_strip.library_outlines import LibraryOutlines
 from MultiAtlasSegLib.preprocessing.template.model import Template
-from MultiAtlasSegLib.preprocessing.tissues.brain_fit import FAILED_LIKENESS
+from MultiAtlasSegLib.preprocessing.tissues.brain_fit import FAILED_CORRELATION
 
 _VERSION = 2
 _WHOLE_BRAIN_SHARE = 0.2  # of a head's tissue; a brain is 0.3 to 0.6 of it, and all subcortical structures under 0.1
 
-Surface = tuple[Scan, float]  # the depth below it, and the likeness of the fit that gave it
+Surface = tuple[Scan, float]  # the depth below it, and the correlation of the fit that gave it
 
 
 def labels_cover_brain(job: Job, outlines: LibraryOutlines) -> bool:
@@ -45,7 +43,7 @@ def stripped_by_labels(job: Job, atlas_ids: Sequence[str], progress: Progress) -
 def stripped_by_template(job: Job, atlas_ids: Sequence[str], template: Template, progress: Progress) -> Job:
     def surface(atlas: Atlas) -> Surface:
         stripping = strip_head([atlas.image], template, job, progress.silent())
-        return stripping.depth or envelope_depth(atlas.labels, backend=job.backend), stripping.likeness
+        return stripping.depth or envelope_depth(atlas.labels, backend=job.backend), stripping.template_correlation
 
     options = job.settings.options(TissueOptions)
     return _stripped(job, atlas_ids, [template.content_hash, options.passes, options.bias_degree], surface, progress)
@@ -58,15 +56,21 @@ def _stripped(
 
     def fetch(atlas_id: str) -> Surface:
         def build() -> dict[str, np.ndarray]:
-            depth, likeness = surface_of(job.atlases.load(atlas_id))
-            return {"depth": depth.voxels, "index2world": depth.grid.index2world, "likeness": np.array([likeness])}
+            depth, template_correlation = surface_of(job.atlases.load(atlas_id))
+            return {
+                "depth": depth.voxels,
+                "index2world": depth.grid.index2world,
+                "likeness": np.array([template_correlation]),
+            }
 
         key = [job.library.atlas_hash(atlas_id), job.atlases.key, method, job.backend.name]
         entry = Cache().fetch("brain-surface", _VERSION, key, build, progress)
         return Scan(entry["depth"], Grid(entry["depth"].shape, entry["index2world"])), float(entry["likeness"][0])
 
     surfaces = dict(zip(atlas_ids, job.backend.map(fetch, atlas_ids, progress), strict=True))
-    if failed := [name for name, (_, likeness) in surfaces.items() if likeness < FAILED_LIKENESS]:
+    if failed := [
+        name for name, (_, template_correlation) in surfaces.items() if template_correlation < FAILED_CORRELATION
+    ]:
         message = f"Skull stripping failed on these atlases: {', '.join(failed)}. Exclude them, or strip them yourself."
         most = 2 * len(failed) >= len(job.library)
         job.log.findings.append(Finding("fail" if most else "warn", "atlas-stripping-failed", message))

@@ -1,7 +1,5 @@
 """Stripping a head, and saying where that failed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +10,7 @@ from MultiAtlasSegLib.context.log import Finding
 from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.imaging.morphology import main_body
+from MultiAtlasSegLib.imaging.morphology import largest_component
 from MultiAtlasSegLib.imaging.rigid import nearest_rigid
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.preprocessing.brain_mask import mask_from_depth, smooth_envelope
@@ -20,7 +18,12 @@ from MultiAtlasSegLib.preprocessing.channels import channels_of, within
 from MultiAtlasSegLib.preprocessing.options import TissueOptions
 from MultiAtlasSegLib.preprocessing.template.model import Template
 from MultiAtlasSegLib.preprocessing.template.search import find_brain
-from MultiAtlasSegLib.preprocessing.tissues.brain_fit import DOUBTFUL_LIKENESS, FAILED_LIKENESS, BrainFit, fit_brain
+from MultiAtlasSegLib.preprocessing.tissues.brain_fit import (
+    DOUBTFUL_CORRELATION,
+    FAILED_CORRELATION,
+    BrainFit,
+    fit_brain,
+)
 
 _BRIDGE_MM = 3.5  # the radius below which a bridge to the scalp is cut, in an adult
 
@@ -31,7 +34,7 @@ class Stripping:
 
     depth: Scan | None
     template_to_scan: np.ndarray
-    likeness: float
+    template_correlation: float
 
 
 def strip_head(channels: Sequence[Scan], template: Template, job: Job, progress: Progress) -> Stripping:
@@ -52,14 +55,14 @@ def strip_head(channels: Sequence[Scan], template: Template, job: Job, progress:
     progress.update(1)
     if fit is None or depth is None or not depth.voxels.max() > 0:
         return Stripping(None, template_to_scan, 0.0)
-    return Stripping(depth, template_to_scan, fit.likeness)
+    return Stripping(depth, template_to_scan, fit.template_correlation)
 
 
 def strip_subject(subject: Subject, template: Template, job: Job, progress: Progress) -> tuple[Subject, np.ndarray]:
     """Return a normalised subject within its brain, if one is found, and the affine `template_to_scan`."""
     progress.note("Stripping the scan's skull.")
     stripping = strip_head(channels_of(subject), template, job, progress)
-    job.log.details["skull_stripping"] = {"likeness": round(stripping.likeness, 4)}
+    job.log.details["skull_stripping"] = {"likeness": round(stripping.template_correlation, 4)}
     job.log.findings += _findings(stripping)
     if stripping.depth is not None:
         job.log.methods["skull_stripping"] = "tissue-classes"
@@ -73,15 +76,17 @@ def _findings(stripping: Stripping) -> list[Finding]:
     if stripping.depth is None:
         message = "Skull stripping found no brain. Check the scan's voxel size, or give a brain mask of your own."
         return [Finding("fail", "stripping-failed", message)]
-    evidence = f"what it kept matches the template's anatomy with a correlation of only {stripping.likeness:.2f}"
-    if stripping.likeness < FAILED_LIKENESS:
+    evidence = (
+        f"what it kept matches the template's anatomy with a correlation of only {stripping.template_correlation:.2f}"
+    )
+    if stripping.template_correlation < FAILED_CORRELATION:
         return [Finding("fail", "stripping-failed", f"Skull stripping failed: {evidence}. {advice}")]
-    if stripping.likeness < DOUBTFUL_LIKENESS:
+    if stripping.template_correlation < DOUBTFUL_CORRELATION:
         return [Finding("warn", "stripping-doubtful", f"Skull stripping may be wrong: {evidence}. {advice}")]
     return []
 
 
 def brain_depth(fit: BrainFit, template: Template, *, backend: Backend) -> Scan:
     """Return the depth below the surface of the three tissues, taken as one smooth body without holes."""
-    body = main_body(fit.posteriors.sum(axis=0) > 0.5, fit.grid, _BRIDGE_MM * template.size)
+    body = largest_component(fit.posteriors.sum(axis=0) > 0.5, fit.grid, _BRIDGE_MM * template.size)
     return smooth_envelope(body, fit.grid, template.size, backend)

@@ -1,7 +1,5 @@
 """Which of the scan and the atlases have a skull."""
 
-from __future__ import annotations
-
 from dataclasses import astuple, dataclass
 from typing import Self
 

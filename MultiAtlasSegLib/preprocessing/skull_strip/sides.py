@@ -1,7 +1,5 @@
 """Deciding which side to strip, and with which template."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from MultiAtlasSegLib.context.job import Job

@@ -1,7 +1,5 @@
 """What a template looks like in a scan's contrast: a sum of maps, whose weights are fitted to the scan."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.preprocessing.template.model import Template
@@ -17,7 +15,7 @@ def appearance_maps(template: Template) -> np.ndarray:
     The rim lies next to the brain, and bone is all beyond it. The image adds what partial volume does to each class.
     """
     outside = np.clip(1 - template.brain, 0, 1)
-    bone = np.clip(-template.depth_mm / np.float32(_RIM_MM * template.size) - 0.5, 0, 1)
+    bone = np.clip(-template.signed_distance_mm / np.float32(_RIM_MM * template.size) - 0.5, 0, 1)
     return np.concatenate([template.priors, [template.image.voxels, outside * (1 - bone), outside * bone]])
 
 

@@ -1,7 +1,5 @@
 """The average brain of a library, with its tissue priors."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,7 +14,7 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.imaging.affine import AffineTarget
 from MultiAtlasSegLib.imaging.greedy import CorrelationTarget
-from MultiAtlasSegLib.imaging.morphology import depth_mm
+from MultiAtlasSegLib.imaging.morphology import signed_distance_mm
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.imaging.warping import resample_scan, warp_scan
 from MultiAtlasSegLib.kernels.backend import Backend
@@ -57,9 +55,9 @@ class Template:
         return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
     @cached_property
-    def depth_mm(self) -> np.ndarray:
+    def signed_distance_mm(self) -> np.ndarray:
         """The distance to the brain's surface, negative outside."""
-        return depth_mm(self.brain > 0.5, self.grid)
+        return signed_distance_mm(self.brain > 0.5, self.grid)
 
 
 def single_template(image: Scan, priors: Sequence[np.ndarray] | LabelMap, *, backend: Backend) -> Template:

@@ -1,7 +1,5 @@
 """The tissue classes of an atlas, from its label table where that has them, else from its own intensities."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan

@@ -5,8 +5,6 @@ at many places, tilts and sizes. The best fits are then refined, and judged, on 
 tissue's intensity fitted freely. What lies outside the scan takes no part, so a slab aligns as a whole head does.
 """
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 
@@ -82,7 +80,7 @@ def find_brain(
     bone = signal if stripped else _without_air(signal, template.size)
 
     centre = template.grid.to_world(np.argwhere(template.brain > 0.5).mean(axis=0))
-    shares, depth = appearance_maps(template), template.depth_mm / template.size
+    shares, depth = appearance_maps(template), template.signed_distance_mm / template.size
     blur = 0.4 * _COARSE_MM * template.size / template.grid.spacing_mm
     blurred = np.stack([gaussian(part, blur, backend) for part in shares])
 

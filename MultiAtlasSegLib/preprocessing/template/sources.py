@@ -1,7 +1,5 @@
 """The template of a run: the one that the user names, else the library's own."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Fitting a template to a scan: classifying the tissues and deforming the priors, in turn."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -40,14 +38,14 @@ _PRIOR_FLOOR = 0.06  # of the prior of brain is shared evenly, so that intensiti
 _FEWEST_VOXELS = 200
 _BLANK, _MOST_BLANK = 0.01, 0.03  # an intensity, and the share of the brain that may be as dark
 # Real heads reach 0.8 to 0.9, and 0.7 with PD's weak contrast. Fits to the scalp, the neck or noise stay below 0.5.
-FAILED_LIKENESS, DOUBTFUL_LIKENESS = 0.5, 0.6
+FAILED_CORRELATION, DOUBTFUL_CORRELATION = 0.5, 0.6
 
 
 @dataclass(frozen=True, eq=False)
 class BrainFit:
     """A template fitted to the `box` of a scan. The arrays lie on `grid`, which covers that box at another spacing.
 
-    `likeness` is the correlation, deep in the brain, of the scan with the deformed template in the scan's contrast.
+    `template_correlation` is the correlation, deep in the brain, of the scan with the deformed template in the scan's contrast.
     `channels` is how many took part: a second one that does not cover the brain is left out.
     """
 
@@ -55,7 +53,7 @@ class BrainFit:
     grid: Grid
     priors: np.ndarray
     posteriors: np.ndarray
-    likeness: float
+    template_correlation: float
     channels: int
 
 
@@ -101,28 +99,28 @@ def fit_brain(
         corrected = images[0] / model.bias(0, grid.shape)
     core = placed.core & region
     deep = placed.sampled(maps, core)
-    likeness = correlation(corrected[core], weighted_sum(deep, fit_weights(deep, corrected[core])))
-    return BrainFit(box, grid, priors, model.posteriors(images, priors, region), likeness, len(images))
+    template_correlation = correlation(corrected[core], weighted_sum(deep, fit_weights(deep, corrected[core])))
+    return BrainFit(box, grid, priors, model.posteriors(images, priors, region), template_correlation, len(images))
 
 
 class _Placed:
-    """A template seen on a grid of the scan's world. `depth_mm` is scaled to an adult's brain."""
+    """A template seen on a grid of the scan's world. `signed_distance_mm` is scaled to an adult's brain."""
 
     def __init__(self, template: Template, grid: Grid, scan_to_template: Transform, backend: Backend) -> None:
         self.template, self.grid, self.scan_to_template, self.backend = template, grid, scan_to_template, backend
-        self.depth_mm = self.carried(template.depth_mm / np.float32(template.size))
-        self.near, self.core = self.depth_mm > -SHELL_MM, self.depth_mm > SHELL_MM
+        self.signed_distance_mm = self.warped(template.signed_distance_mm / np.float32(template.size))
+        self.near, self.core = self.signed_distance_mm > -SHELL_MM, self.signed_distance_mm > SHELL_MM
 
-    def carried(self, voxels: np.ndarray) -> np.ndarray:
+    def warped(self, voxels: np.ndarray) -> np.ndarray:
         image = Scan(voxels, self.template.grid)
         return warp_scan(image, self.grid, self.scan_to_template, backend=self.backend, extend=True).voxels
 
     def sampled(self, maps: np.ndarray, region: np.ndarray) -> np.ndarray:
-        return np.stack([self.carried(part)[region] for part in maps])
+        return np.stack([self.warped(part)[region] for part in maps])
 
     def priors(self, blur_mm: float, *, all_brain: bool) -> np.ndarray:
         sigma = blur_mm * self.template.size / self.grid.spacing_mm
-        priors = np.stack([gaussian(self.carried(part), sigma, self.backend) for part in self.template.priors])
+        priors = np.stack([gaussian(self.warped(part), sigma, self.backend) for part in self.template.priors])
         if all_brain:  # what a mask holds beyond the template's brain is fluid or cortex
             priors[:2] += np.maximum(1 - priors.sum(axis=0), 0) / 2
         priors += _PRIOR_FLOOR * (priors.mean(axis=0) - priors)
@@ -138,7 +136,7 @@ def _deformed(placed: _Placed, maps: np.ndarray, scan: np.ndarray, *, has_scalp:
         fluid = weighted_sum(maps[:, template.priors[0] >= 0.8 * template.priors[0].max()], weights).mean()
         weights[OUTSIDE] -= _DARKENING * np.maximum(weights[OUTSIDE] - fluid, 0)
         # The template has no scalp, and its edge would be drawn to the scan's.
-        scan = scan + np.clip((-placed.depth_mm - _REACH_MM) / _FADE_MM, 0, 1) * (weights[BONE] - scan)
+        scan = scan + np.clip((-placed.signed_distance_mm - _REACH_MM) / _FADE_MM, 0, 1) * (weights[BONE] - scan)
     target = CorrelationTarget(
         Pyramid(Scan(np.clip(scan, 0, 1), placed.grid), backend),
         iterations=_HEAD_ITERATIONS if has_scalp else _BRAIN_ITERATIONS,
@@ -153,6 +151,6 @@ def _deformed(placed: _Placed, maps: np.ndarray, scan: np.ndarray, *, has_scalp:
 def _brain_box(grid: Grid, template: Template, template_to_scan: np.ndarray, mask: LabelMap | None) -> Box | None:
     if mask is not None:
         return bounding_box(mask.voxels, margin=np.ceil(_MARGIN_MM * template.size / grid.spacing_mm))
-    surface = np.argwhere(np.abs(template.depth_mm) < template.grid.spacing_mm.max())
+    surface = np.argwhere(np.abs(template.signed_distance_mm) < template.grid.spacing_mm.max())
     points = apply_matrix(template_to_scan @ template.grid.index2world, surface)
     return grid.box_around(points, margin_mm=_MARGIN_MM * template.size)

@@ -1,7 +1,5 @@
 """Tissue classes at the scan's own resolution, from the priors that a fit has deformed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -19,7 +17,7 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.preprocessing.channels import channels_of
 from MultiAtlasSegLib.preprocessing.options import TissueOptions
 from MultiAtlasSegLib.preprocessing.template.model import Template
-from MultiAtlasSegLib.preprocessing.tissues.brain_fit import FAILED_LIKENESS, BrainFit, fit_brain
+from MultiAtlasSegLib.preprocessing.tissues.brain_fit import FAILED_CORRELATION, BrainFit, fit_brain
 from MultiAtlasSegLib.preprocessing.tissues.em import fit_tissues, scaled_to_brain
 
 _FLOW_STEPS, _FLOW_STEP = 2, 0.05  # as long a flow as the 10 steps of 0.01 of Wang et al.
@@ -61,7 +59,7 @@ def classify_subject(
         backend=backend,
         progress=progress.part(0, 0.4),
     )
-    if fit is None or fit.likeness < FAILED_LIKENESS:
+    if fit is None or fit.template_correlation < FAILED_CORRELATION:
         message = (
             "The scan does not match the template, so its tissue classes are wrong. Check that it is a whole brain."
         )
@@ -79,7 +77,7 @@ def classify_subject(
         progress=progress.part(0.4, 1),
     )
     job.log.methods["tissues"], job.log.images["tissues"] = "em", tissues
-    job.log.details["tissues"] = {"channels": fit.channels, "likeness": round(fit.likeness, 4)}
+    job.log.details["tissues"] = {"channels": fit.channels, "likeness": round(fit.template_correlation, 4)}
     return replace(subject, tissues=tissues), [
         resample_scan(bias, subject.scan.grid, backend=backend) for bias in biases
     ]

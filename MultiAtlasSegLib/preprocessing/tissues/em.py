@@ -4,8 +4,6 @@ CSF, grey and white matter are one Gaussian each, over one or two channels. What
 more. The bias is a factor on the intensities, which are not taken to logarithms: air and bone lie near zero.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -25,8 +25,8 @@ def test_the_force_is_the_plain_formula(backend, shape):
     rng = np.random.default_rng(sum(shape))
     fixed = rng.random(shape, np.float32)
     atlas = (rng.integers(0, 256, np.array(shape) + 6) / 255).astype(np.float32)
-    nodes = tuple((size + 1) // 2 for size in shape)
-    positions = (2 * np.indices(nodes) + 3 + rng.uniform(-1.5, 1.5, (3, *nodes))).astype(np.float32)
+    control = tuple((size + 1) // 2 for size in shape)
+    positions = (2 * np.indices(control) + 3 + rng.uniform(-1.5, 1.5, (3, *control))).astype(np.float32)
     scale, rows = np.zeros(shape, np.float32), np.zeros((shape[0], 2), np.int64)
     for i in range(2, shape[0] - 2):
         rows[i] = (0, 0) if i == 5 else (rng.integers(2, 5), shape[1] - rng.integers(2, 5))
@@ -44,7 +44,7 @@ def test_the_force_is_the_plain_formula(backend, shape):
         for slope in np.gradient(moving)
     ]
 
-    force, packed = np.full((3, *nodes), np.nan, np.float32), backend.kernel(pack_corners)(atlas)
+    force, packed = np.full((3, *control), np.nan, np.float32), backend.kernel(pack_corners)(atlas)
     mean = window(fixed).astype(np.float32)
     score = backend.kernel(correlation_force)(fixed, mean, scale, rows, packed, positions, NOISE, force)
     assert score == pytest.approx(correlation.sum(), abs=0.05)

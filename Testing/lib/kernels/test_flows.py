@@ -38,8 +38,8 @@ def test_mismatch_is_the_weighted_squared_difference_and_both_twins_give_one_for
     places, moving = advect(steps)[-1], rng.random(rng.integers(2, 9, 3), np.float32)
     samples = np.vstack([rng.uniform(-1, 7, (3, 200)), rng.random((2, 200))]).astype(np.float32)
     to_moving = np.eye(4) + np.vstack([rng.normal(0, 0.2, (3, 4)), np.zeros(4)])
-    carried = to_moving[:3, :3] @ [interpolated(part, samples[:3]) for part in places] + to_moving[:3, 3:]
-    expected = (samples[4] * (interpolated(moving, carried) - samples[3]) ** 2).sum()
+    warped = to_moving[:3, :3] @ [interpolated(part, samples[:3]) for part in places] + to_moving[:3, 3:]
+    expected = (samples[4] * (interpolated(moving, warped) - samples[3]) ** 2).sum()
 
     forces = np.ones((2, *places.shape), np.float32)
     assert mismatch(places, samples, moving, to_moving, forces[0]) == pytest.approx(expected, rel=1e-4)

@@ -188,9 +188,9 @@ def test_a_real_hippocampus_crop_is_labelled(data, name, tmp_path):
 def test_a_real_atlas_under_a_known_harmonic_deformation_is_recovered(data, fastest, tmp_path):
     library = first_atlases(data / "miccai2012/atlases", 1, tmp_path)
     atlas = library.load(library.ids[0])
-    grid, nodes = atlas.image.grid, atlas.image.grid.coarsened(2)
-    vectors = harmonic(world_points(nodes), 4.0, 90.0) - world_points(nodes)
-    deformation = Transform(displacement=DisplacementField(np.moveaxis(vectors, -1, 0), nodes))
+    grid, control = atlas.image.grid, atlas.image.grid.coarsened(2)
+    vectors = harmonic(world_points(control), 4.0, 90.0) - world_points(control)
+    deformation = Transform(displacement=DisplacementField(np.moveaxis(vectors, -1, 0), control))
     scan = warp_scan(atlas.image, grid, deformation, backend=fastest)
     truth = library.table.decode(warp_labels(atlas.labels, grid, deformation, backend=fastest).voxels)
     structures = [36, 37, 47, 48, 55, 56, 57, 58]

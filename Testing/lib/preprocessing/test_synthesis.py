@@ -31,7 +31,7 @@ def test_a_falling_or_peaked_contrast_is_recovered_through_a_bias_field(fastest,
     assert np.abs(made - wanted)[inside].mean() < 0.015
     np.testing.assert_array_equal(made > 0, inside)
     assert fit.correlation > 0.95
-    assert fit.likeness < 0.6
+    assert fit.detail_correlation < 0.6
 
 
 def test_a_shared_outline_is_no_correlation(fastest):

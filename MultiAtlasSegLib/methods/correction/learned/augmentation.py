@@ -4,8 +4,6 @@ Atlases are mostly young, healthy and well imaged. A corrector that has seen onl
 lesion's, and does not know how a fusion errs where the contrast is weak.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.core.images import Scan
@@ -22,7 +20,7 @@ _BIAS_SIGMA, _BIAS = 12.0, 0.04
 _MOST_NOISE = 0.015
 
 
-def altered(scan: Scan, seed: int) -> Scan:
+def augmented(scan: Scan, seed: int) -> Scan:
     """Give a normalised scan blotches, less contrast, blur, bias and noise. Its padding stays."""
     random, inside = np.random.default_rng(seed), scan.voxels > 0
     dark, middle, bright = intensity_knots(scan)[1::2].tolist()

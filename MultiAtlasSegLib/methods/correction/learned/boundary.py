@@ -1,7 +1,5 @@
 """The voxels at which a fusion may be wrong, and what can be seen around each."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 

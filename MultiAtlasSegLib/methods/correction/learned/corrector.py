@@ -1,7 +1,5 @@
 """A learned correction of a fusion's systematic errors, after Wang et al., NeuroImage 2011."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

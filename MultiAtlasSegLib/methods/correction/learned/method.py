@@ -1,7 +1,5 @@
 """The learned correction of the fusion's systematic errors, and its training on the library."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,15 +13,15 @@ from MultiAtlasSegLib.core.options import option
 from MultiAtlasSegLib.core.progress import InnerProgress, Progress
 from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.methods.base import Correction
-from MultiAtlasSegLib.methods.correction.learned.augmentation import altered
+from MultiAtlasSegLib.methods.correction.learned.augmentation import augmented
 from MultiAtlasSegLib.methods.correction.learned.boundary import Boundary
 from MultiAtlasSegLib.methods.correction.learned.corrector import Examples, corrected, draw_examples, train_corrector
 from MultiAtlasSegLib.methods.correction.learned.network import Network
-from MultiAtlasSegLib.methods.fusion.ambiguous import settle_close_calls
+from MultiAtlasSegLib.methods.fusion.ambiguous import smooth_ambiguous_voxels
 
 _VERSION = 1
 _FEWEST_ATLASES = 3  # so that each is labelled by a fusion of others
-_MOST_TRAINING_ATLASES, _MOST_ALTERED_ATLASES = 100, 25
+_MOST_TRAINING_ATLASES, _MOST_AUGMENTED_ATLASES = 100, 25
 _MOST_EXAMPLES = 3_000_000
 _SMOOTHING_VOXELS = 0.5  # the network decides each voxel alone
 _CORRECTOR = Citation(
@@ -80,7 +78,7 @@ class LearnedCorrection(Correction):
         step = progress.part(0.5, 1, "Correcting boundaries")
         boundary = Boundary(subject.scan, atlases, fused, job.library.table, backend=job.backend)
         fused = corrected(fused, boundary, network, backend=job.backend, progress=step)
-        return settle_close_calls(fused, sigma_voxels=_SMOOTHING_VOXELS, size_exponent=0)
+        return smooth_ambiguous_voxels(fused, sigma_voxels=_SMOOTHING_VOXELS, size_exponent=0)
 
 
 def _uncorrected(job: Job) -> Job:
@@ -92,7 +90,7 @@ def _network(job: Job, progress: Progress, *, augment: bool) -> Network:
     job = _uncorrected(job)
     key, trials = job.key, [(name, False) for name in _spread(job.library.ids, _MOST_TRAINING_ATLASES)]
     if augment:
-        trials += [(name, True) for name in _spread(job.library.ids, _MOST_ALTERED_ATLASES)]
+        trials += [(name, True) for name in _spread(job.library.ids, _MOST_AUGMENTED_ATLASES)]
 
     def build() -> Examples:
         progress.note(
@@ -100,11 +98,11 @@ def _network(job: Job, progress: Progress, *, augment: bool) -> Network:
             "the other atlases. It can be cancelled, and goes on where it stopped."
         )
         examples = []
-        for done, (name, is_altered) in enumerate(trials):
+        for done, (name, is_augmented) in enumerate(trials):
             stage = f"Training the corrector: image {done + 1} of {len(trials)}"
             step = progress.part(0.9 * done / len(trials), 0.9 * (done + 1) / len(trials), stage)
-            draw = partial(_examples, job, name, step, is_altered=is_altered, count=_MOST_EXAMPLES // len(trials))
-            examples.append(Cache().fetch("corrector-examples", _VERSION, [key, name, is_altered], draw, step))
+            draw = partial(_examples, job, name, step, is_augmented=is_augmented, count=_MOST_EXAMPLES // len(trials))
+            examples.append(Cache().fetch("corrector-examples", _VERSION, [key, name, is_augmented], draw, step))
         step = progress.part(0.9, 1, "Training the corrector: fitting")
         return train_corrector(examples, code_count=job.library.table.code_count, progress=step).arrays
 
@@ -115,9 +113,9 @@ def _spread(ids: Sequence[str], most: int) -> Sequence[str]:
     return ids[:: -(-len(ids) // most)]
 
 
-def _examples(job: Job, atlas_id: str, progress: Progress, *, is_altered: bool, count: int) -> Examples:
-    alter = partial(altered, seed=job.library.ids.index(atlas_id)) if is_altered else None
-    labelling = job.labeller.label_held_out(job, atlas_id, InnerProgress(progress), augment=alter)
+def _examples(job: Job, atlas_id: str, progress: Progress, *, is_augmented: bool, count: int) -> Examples:
+    augment = partial(augmented, seed=job.library.ids.index(atlas_id)) if is_augmented else None
+    labelling = job.labeller.label_held_out(job, atlas_id, InnerProgress(progress), augment=augment)
     scan = labelling.subject.scan
     boundary = Boundary(scan, labelling.atlases, labelling.fused, job.library.table, backend=job.backend)
     truth = on_grid(job.library.load(atlas_id).labels, scan.grid, job.backend)

@@ -4,8 +4,6 @@ Each voxel follows one atlas, and neighbours tend to follow the same. That atlas
 label, and the label its intensity. Variational EM fits the memberships, the mixtures and the bias field together.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -52,14 +50,14 @@ def generative_fusion(
     iterations: int,
     marginalize: bool,
     border_mixtures: bool,
-    twins: np.ndarray | None = None,
+    contralateral: np.ndarray | None = None,
     backend: Backend,
     progress: Progress | None = None,
 ) -> GenerativeFit:
     """Fuse label maps on the grid of a scan, whose intensities run from 0 to 1 with 0 for padding.
 
     Without `marginalize`, each iteration commits to one label a voxel. Without `border_mixtures`, a label has one
-    Gaussian wherever it lies. Both are then as in the paper. A code shares its mixtures with its entry in `twins`.
+    Gaussian wherever it lies. Both are then as in the paper. A code shares its mixtures with its entry in `contralateral`.
     """
     progress = progress or Progress()
     priors = label_priors(labels, rho=rho, backend=backend, progress=progress.part(0, 0.3))
@@ -73,7 +71,7 @@ def generative_fusion(
     probabilities = np.ones(len(codes), np.float32)
     probabilities[contested] = field.mean_priors()
 
-    classes = codes if twins is None else np.minimum(codes, twins[codes])
+    classes = codes if contralateral is None else np.minimum(codes, contralateral[codes])
     if border_mixtures:
         classes = _border_classes(classes, probabilities, field.starts)
     components = np.full(int(classes.max(initial=0)) + 1, _BORDER_COMPONENTS if border_mixtures else 1)

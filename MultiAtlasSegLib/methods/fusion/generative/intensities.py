@@ -3,8 +3,6 @@
 Corrected intensities are binned finely. The mixtures are then fitted to histograms, and looked up in a table.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.polynomials import fit_polynomial, polynomial_on

@@ -1,7 +1,5 @@
 """Generative fusion as a method of the pipeline."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +13,8 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.methods.base import Fusion
 from MultiAtlasSegLib.methods.fusion.ambiguous import (
     ambiguity_sentence,
-    settle_close_calls,
     size_exponent_option,
+    smooth_ambiguous_voxels,
     smoothing_option,
 )
 from MultiAtlasSegLib.methods.fusion.generative.em import generative_fusion
@@ -71,8 +69,8 @@ class GenerativeFusion(Fusion):
             iterations=self.iterations,
             marginalize=self.marginalize,
             border_mixtures=self.border_mixtures,
-            twins=job.library.table.mirror_codes(),
+            contralateral=job.library.table.mirror_codes(),
             backend=job.backend,
             progress=progress,
         )
-        return settle_close_calls(fit.fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent)
+        return smooth_ambiguous_voxels(fit.fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent)

@@ -1,7 +1,5 @@
 """LogOdds label priors (Iglesias et al. 2012, table 1, equation 2), kept for a few candidate labels a voxel."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 As in the paper, the atlas is the fixed side, so that the energy needs confidence maps for the atlas alone.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -55,22 +53,22 @@ class BoxFlows:
 
     def atlas_to_scan(self, grid: Grid, backend: Backend) -> Transform:
         """Return one transform for a grid of the atlas's world."""
-        nodes, points = _nodes(grid)
+        control, points = _control_grid(grid)
         ends = [_carried(flow.fixed_to_moving(backend), points, backend) for flow in self.flows]
-        return self._blended(ends, [points] * len(ends), self.atlas_to_scan_affine, nodes, points, backend)
+        return self._blended(ends, [points] * len(ends), self.atlas_to_scan_affine, control, points, backend)
 
     def scan_to_atlas(self, grid: Grid, backend: Backend) -> Transform:
         """Return one transform for a grid of the scan's world."""
-        nodes, points = _nodes(grid)
+        control, points = _control_grid(grid)
         ends = [flow.origins(points, backend) for flow in self.flows]
-        return self._blended(ends, ends, np.linalg.inv(self.atlas_to_scan_affine), nodes, points, backend)
+        return self._blended(ends, ends, np.linalg.inv(self.atlas_to_scan_affine), control, points, backend)
 
     def _blended(
         self,
         ends: Sequence[np.ndarray],
         in_atlas: Sequence[np.ndarray],
         affine: np.ndarray,
-        nodes: Grid,
+        control: Grid,
         points: np.ndarray,
         backend: Backend,
     ) -> Transform:
@@ -79,8 +77,8 @@ class BoxFlows:
         distances = [_sampled(d.voxels, d.grid, at, backend) for d, at in zip(self.distances, in_atlas, strict=True)]
         weights = (np.array(distances, np.float64)[:, :, None] + _BLEND_VOXELS) ** -_BLEND_POWER
         shifts = apply_matrix(np.linalg.inv(affine), (weights * ends).sum(axis=0) / weights.sum(axis=0)) - points
-        field = DisplacementField(shifts.T.reshape(3, *nodes.shape), nodes)
-        return Transform(affine, DisplacementField.from_voxels(unfolded(field.in_voxels(), backend), nodes))
+        field = DisplacementField(shifts.T.reshape(3, *control.shape), control)
+        return Transform(affine, DisplacementField.from_voxels(unfolded(field.in_voxels(), backend), control))
 
 
 def hemispheres(structures: Sequence[int], table: LabelTable) -> list[tuple[int, ...]]:
@@ -214,11 +212,11 @@ def _distances(masks: Sequence[np.ndarray], grid: Grid) -> list[Scan]:
     return distances
 
 
-def _nodes(grid: Grid) -> tuple[Grid, np.ndarray]:
-    """Return nodes about two of the finest voxels apart that reach around a grid, and their world points."""
+def _control_grid(grid: Grid) -> tuple[Grid, np.ndarray]:
+    """Return control points about two of the finest voxels apart that reach around a grid, and their world points."""
     inside = grid.coarsened(np.maximum(1, np.round(2 * grid.spacing_mm.min() / grid.spacing_mm)))
-    nodes = inside.cropped(make_box([-1] * 3, np.array(inside.shape) + 1))
-    return nodes, nodes.to_world(np.indices(nodes.shape).reshape(3, -1).T)
+    control = inside.cropped(make_box([-1] * 3, np.array(inside.shape) + 1))
+    return control, control.to_world(np.indices(control.shape).reshape(3, -1).T)
 
 
 def _carried(transform: Transform, points: np.ndarray, backend: Backend) -> np.ndarray:

@@ -17,10 +17,10 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.affine import register_affine
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.methods.registration.lddmm.error_maps import (
-    carried,
     confidence_map,
     error_map,
     structure_mask,
+    warped_map,
     within_bound,
 )
 from MultiAtlasSegLib.methods.registration.lddmm.training_set import TrainingSet
@@ -88,7 +88,7 @@ class ConfidenceMaps:
             for code, other in self.codes.items():
                 own, theirs = _initial_mask(atlas, code), _initial_mask(reference, other)
                 if own and theirs:
-                    maps[code] = carried(learned[other], theirs, own, affine, backend=backend, progress=progress)
+                    maps[code] = warped_map(learned[other], theirs, own, affine, backend=backend, progress=progress)
             return _as_arrays(maps)
 
         return _as_maps(self.target.fetch("lddmm-propagated-maps", [self.key, atlas_id], propagate, progress))
@@ -122,7 +122,7 @@ class ConfidenceMaps:
             if own is None or atlas.initial_labels is None:
                 continue
             errors = error_map(atlas.labels, atlas.initial_labels, code, backend=backend)
-            passes[str(code)] = within_bound(carried(errors, own, mask, affine, backend=backend, progress=progress))
+            passes[str(code)] = within_bound(warped_map(errors, own, mask, affine, backend=backend, progress=progress))
         return passes
 
 

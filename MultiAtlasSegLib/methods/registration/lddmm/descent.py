@@ -3,8 +3,6 @@
 SciPy's needs float64, spends longer on its own sums than LDDMM does on its energy, and leaves their order to BLAS.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable
 

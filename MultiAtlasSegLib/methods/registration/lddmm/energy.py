@@ -1,7 +1,5 @@
 """The energy of multi-channel LDDMM (Khan et al., equation 2) at one resolution, with its exact gradient."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,19 +16,23 @@ from MultiAtlasSegLib.methods.registration.lddmm.descent import inner
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One channel. `samples` has five rows: three of node indices, then the fixed values, then the weights."""
+    """One channel. `samples` has five rows: three of control point indices, then the fixed values, then the weights."""
 
     samples: np.ndarray
     moving: Scan
 
 
 class Mismatch:
-    """The weighted squared differences of all channels, as a function of where the nodes are carried."""
+    """The weighted squared differences of all channels, as a function of where the control points are carried."""
 
-    def __init__(self, terms: Sequence[Term], nodes: Grid, affine: np.ndarray, backend: Backend) -> None:
-        self.nodes, self.backend = nodes, backend
+    def __init__(self, terms: Sequence[Term], control: Grid, affine: np.ndarray, backend: Backend) -> None:
+        self.control, self.backend = control, backend
         self._terms = [
-            (kernel_input(term.samples), _thick(term.moving), term.moving.grid.world2index @ affine @ nodes.index2world)
+            (
+                kernel_input(term.samples),
+                _thick(term.moving),
+                term.moving.grid.world2index @ affine @ control.index2world,
+            )
             for term in terms
         ]
 
@@ -42,17 +44,17 @@ class Mismatch:
 class FlowEnergy:
     """The integral of the velocity's squared norm over time, plus the mismatch at the end of the flow.
 
-    The velocity is `held + S z`, for a smoothing S that is 0 on the outermost nodes. In the space whose kernel is
+    The velocity is `held + S z`, for a smoothing S that is 0 on the outermost control points. In the space whose kernel is
     `S S^T`, the squared norm of `S z` is that of the coefficients z. So plain descent on z is Beg's descent along
-    the Sobolev gradient. Velocities and coefficients have shape (times, 3, *nodes.shape).
+    the Sobolev gradient. Velocities and coefficients have shape (times, 3, *control.shape).
     """
 
-    def __init__(self, data: Mismatch, held: np.ndarray, *, sigma_nodes: float, norm_weight: float) -> None:
+    def __init__(self, data: Mismatch, held: np.ndarray, *, sigma_cells: float, norm_weight: float) -> None:
         self._data, self._backend, self._times = data, data.backend, len(held)
         self._held_steps, self._norm_weight = held / np.float32(self._times), norm_weight
-        self._fineness = data.nodes.spacing_mm.min() / data.nodes.spacing_mm  # smooth and move by millimetres
-        self._sigma = sigma_nodes * self._fineness
-        self._window = np.zeros(data.nodes.shape, np.float32)
+        self._fineness = data.control.spacing_mm.min() / data.control.spacing_mm  # smooth and move by millimetres
+        self._sigma = sigma_cells * self._fineness
+        self._window = np.zeros(data.control.shape, np.float32)
         self._window[1:-1, 1:-1, 1:-1] = 1
 
     def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
@@ -67,7 +69,7 @@ class FlowEnergy:
         return self._norm_weight * inner(coefficients, coefficients) / self._times
 
     def steps(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the velocity times the length of a time step, in nodes."""
+        """Return the velocity times the length of a time step, in cells of the control grid."""
         steps = self._smoothed(coefficients)
         steps += self._held_steps
         return steps
@@ -84,17 +86,17 @@ class FlowEnergy:
 
 
 class AffineEnergy:
-    """The mismatch under an affine map of the nodes, given by 3x4 parameters that each move them by about a node."""
+    """The mismatch under an affine map of the control points, given by 3x4 parameters that each move them by about a control point."""
 
     def __init__(self, data: Mismatch, *, strain_weight: float) -> None:
         self._data, self._strain_weight = data, strain_weight
-        shape = np.array(data.nodes.shape)
+        shape = np.array(data.control.shape)
         self._centred = np.diag([*(4 / shape), 1.0])
         self._centred[:3, 3] = -2 * (shape - 1) / shape
-        self._basis = data.backend.kernel(affine_coordinates)(self._centred, *data.nodes.shape)
+        self._basis = data.backend.kernel(affine_coordinates)(self._centred, *data.control.shape)
 
     def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        places = self._data.backend.kernel(affine_coordinates)(self.matrix(parameters), *self._data.nodes.shape)
+        places = self._data.backend.kernel(affine_coordinates)(self.matrix(parameters), *self._data.control.shape)
         value, force = self._data(places)
         gradient = np.array([[*(inner(part, line) for line in self._basis), part.sum()] for part in force], np.float32)
         strain = parameters[:, :3] * self._centred.diagonal()[:3]
@@ -102,7 +104,7 @@ class AffineEnergy:
         return value + self._strain_weight * float(np.square(strain).sum()), gradient
 
     def matrix(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the 4x4 map from node indices to node indices."""
+        """Return the 4x4 map from control point indices to control point indices."""
         return np.asarray(np.eye(4) + np.vstack([parameters, np.zeros(4)]) @ self._centred)
 
 

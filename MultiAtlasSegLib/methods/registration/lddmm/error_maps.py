@@ -3,8 +3,6 @@
 A structure's map lies on a box around that structure in a template's automatic segmentation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,7 +48,7 @@ def error_map(manual: LabelMap, automatic: LabelMap, code: int, *, backend: Back
     return Scan(gaussian(widened, _SIGMA_VOXELS, backend), manual.grid.cropped(box))
 
 
-def carried(
+def warped_map(
     image: Scan,
     source: LabelMap,
     target: LabelMap,
@@ -59,7 +57,7 @@ def carried(
     backend: Backend,
     progress: Progress,
 ) -> Scan:
-    """Carry an error map or a confidence map to `target`'s grid, by LDDMM between two masks of one structure.
+    """Warp an error map or a confidence map to `target`'s grid, by LDDMM between two masks of one structure.
 
     `target_to_source` is the 4x4 affine map between their images.
     """

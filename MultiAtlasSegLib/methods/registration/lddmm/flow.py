@@ -1,10 +1,8 @@
 """Large deformation diffeomorphic metric mapping (Beg et al. 2005), with any number of weighted channels.
 
-The unknown is a time-dependent velocity field on nodes two voxels apart. It is a sum of parts of different widths,
+The unknown is a time-dependent velocity field on control points two voxels apart. It is a sum of parts of different widths,
 each with its own norm, which are found from the widest to the narrowest on ever finer images.
 """
-
-from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,13 +23,13 @@ from MultiAtlasSegLib.kernels.smoothing import kernel_input
 from MultiAtlasSegLib.methods.registration.lddmm.descent import minimize
 from MultiAtlasSegLib.methods.registration.lddmm.energy import AffineEnergy, FlowEnergy, Mismatch, Term
 
-_SIGMA_NODES = 1.0
+_SIGMA_CELLS = 1.0
 _NORM_WEIGHT = 0.1  # for channels from 0 to 1, at a stiffness of 1
 _STRAIN_WEIGHT = 0.01  # per unit of the channels' weights: it holds what they leave open
 _AFFINE_ITERATIONS = 12
-_FIRST_STEP_NODES = 0.5
+_FIRST_STEP_CELLS = 0.5
 _FAINTEST_WEIGHT = 0.05  # of a channel's largest: fainter voxels are not visited
-_INVERSION_TOLERANCE_NODES = 0.002
+_INVERSION_TOLERANCE_CELLS = 0.002
 _MOST_INVERSION_STEPS = 40
 _FEWEST_VOXELS = 6  # a level whose longest side is shorter holds no shape
 
@@ -53,22 +51,22 @@ class Channel:
 class Flow:
     """The map from the fixed world to the moving one: each of the `steps` in turn, then `affine`.
 
-    `steps` is the velocity times a time step's length, of shape (times, 3, *nodes.shape), counted in nodes.
+    `steps` is the velocity times a time step's length, of shape (times, 3, *control.shape), counted in cells of the control grid.
     `energies` holds, for each level, the energy before its first iteration and after each.
     """
 
     affine: np.ndarray
     steps: np.ndarray
-    nodes: Grid
+    control: Grid
     energies: tuple[tuple[float, ...], ...] = ()
 
     def fixed_to_moving(self, backend: Backend) -> Transform:
-        shifts = backend.kernel(advect)(self.steps)[-1] - np.indices(self.nodes.shape, np.float32)
-        return Transform(self.affine, DisplacementField.from_voxels(shifts, self.nodes))
+        shifts = backend.kernel(advect)(self.steps)[-1] - np.indices(self.control.shape, np.float32)
+        return Transform(self.affine, DisplacementField.from_voxels(shifts, self.control))
 
     def origins(self, points: np.ndarray, backend: Backend) -> np.ndarray:
         """Return the fixed points that flow to some moving points, of shape (n, 3), by undoing each step in turn."""
-        places = kernel_input(apply_matrix(np.linalg.inv(self.affine @ self.nodes.index2world), points).T)
+        places = kernel_input(apply_matrix(np.linalg.inv(self.affine @ self.control.index2world), points).T)
         for step in self.steps[::-1]:
             goals, active = places.copy(), np.arange(places.shape[1])
             for attempt in range(_MOST_INVERSION_STEPS):
@@ -76,10 +74,10 @@ class Flow:
                 moves = np.stack([backend.kernel(sample_linear)(part, trial, True) for part in step])
                 miss = trial + moves - goals.take(active, axis=1)
                 places[:, active] = trial - (miss if attempt < 3 else miss / 2)  # halves converge where a step is steep
-                active = active[np.abs(miss).max(axis=0) > _INVERSION_TOLERANCE_NODES]
+                active = active[np.abs(miss).max(axis=0) > _INVERSION_TOLERANCE_CELLS]
                 if not len(active):
                     break
-        return self.nodes.to_world(places.T)
+        return self.control.to_world(places.T)
 
 
 def register_lddmm(
@@ -100,26 +98,26 @@ def register_lddmm(
     """
     progress = progress or Progress()
     schedule = [
-        (halvings, count)
-        for halvings, count in zip(range(len(iterations) - 1, -1, -1), iterations, strict=True)
-        if count and (halvings == 0 or max(box.shape) / 2**halvings >= _FEWEST_VOXELS)
+        (pyramid_level, count)
+        for pyramid_level, count in zip(range(len(iterations) - 1, -1, -1), iterations, strict=True)
+        if count and (pyramid_level == 0 or max(box.shape) / 2**pyramid_level >= _FEWEST_VOXELS)
     ]
     levels = _Levels(channels, box, backend)
-    nodes = levels.nodes(schedule[0][0] if schedule else 0)
-    flow = Flow(start, np.zeros((time_steps, 3, *nodes.shape), np.float32), nodes)
-    for halvings, count in schedule:
-        nodes = levels.nodes(halvings)
-        terms, affine = levels.terms(halvings, flow), flow.affine
+    control = levels.control(schedule[0][0] if schedule else 0)
+    flow = Flow(start, np.zeros((time_steps, 3, *control.shape), np.float32), control)
+    for pyramid_level, count in schedule:
+        control = levels.control(pyramid_level)
+        terms, affine = levels.terms(pyramid_level, flow), flow.affine
         if refine_affine and not flow.energies:
-            affine = _refined_affine(terms, nodes, affine, backend, progress)
-        fields = (DisplacementField.from_voxels(step * time_steps, flow.nodes) for step in flow.steps)
-        held = np.stack([resample_field(field, nodes, backend=backend).in_voxels() for field in fields])
-        data = Mismatch(terms, nodes, affine, backend)
-        energy = FlowEnergy(data, held, sigma_nodes=_SIGMA_NODES, norm_weight=_NORM_WEIGHT * stiffness)
+            affine = _refined_affine(terms, control, affine, backend, progress)
+        fields = (DisplacementField.from_voxels(step * time_steps, flow.control) for step in flow.steps)
+        held = np.stack([resample_field(field, control, backend=backend).in_voxels() for field in fields])
+        data = Mismatch(terms, control, affine, backend)
+        energy = FlowEnergy(data, held, sigma_cells=_SIGMA_CELLS, norm_weight=_NORM_WEIGHT * stiffness)
         coefficients, values = minimize(
-            energy, np.zeros_like(held), iterations=count, first_step=_FIRST_STEP_NODES, progress=progress
+            energy, np.zeros_like(held), iterations=count, first_step=_FIRST_STEP_CELLS, progress=progress
         )
-        flow = Flow(affine, energy.steps(coefficients), nodes, (*flow.energies, tuple(values)))
+        flow = Flow(affine, energy.steps(coefficients), control, (*flow.energies, tuple(values)))
     return flow
 
 
@@ -132,16 +130,16 @@ class _Levels:
             [Pyramid(image, backend) for image in (c.fixed, c.moving, c.fixed.with_voxels(c.weight))] for c in channels
         ]
 
-    def nodes(self, halvings: int) -> Grid:
-        """Return the nodes over the box, with one more all around, on which the velocity is 0."""
+    def control(self, pyramid_level: int) -> Grid:
+        """Return the control points over the box, with one more all around, on which the velocity is 0."""
         fineness = self._box.spacing_mm.min() / self._box.spacing_mm
-        inside = self._box.coarsened(np.maximum(1, np.round(2 ** (halvings + 1) * fineness)))
+        inside = self._box.coarsened(np.maximum(1, np.round(2 ** (pyramid_level + 1) * fineness)))
         return inside.cropped(make_box([-1] * 3, np.array(inside.shape) + 1))
 
-    def terms(self, halvings: int, flow: Flow) -> list[Term]:
+    def terms(self, pyramid_level: int, flow: Flow) -> list[Term]:
         """Return each channel's samples. Histograms are matched anew, through the flow found so far."""
-        nodes, terms = self.nodes(halvings), []
-        spacing_mm = float(self._box.spacing_mm.min()) * 2**halvings
+        control, terms = self.control(pyramid_level), []
+        spacing_mm = float(self._box.spacing_mm.min()) * 2**pyramid_level
         for channel, pyramids in zip(self._channels, self._pyramids, strict=True):
             fixed, moving, weight = (pyramid.near(spacing_mm) for pyramid in pyramids)
             used = weight.voxels > _FAINTEST_WEIGHT * weight.voxels.max()
@@ -152,17 +150,17 @@ class _Levels:
                 transform = flow.fixed_to_moving(self._backend)
                 seen = warp_scan(moving, fixed.grid, transform, backend=self._backend, extend=True).voxels[used]
                 moving = moving.with_voxels(matched_histogram(moving.voxels, seen, values))
-            points = apply_matrix(nodes.world2index @ fixed.grid.index2world, np.argwhere(used))
+            points = apply_matrix(control.world2index @ fixed.grid.index2world, np.argwhere(used))
             terms.append(Term(np.vstack([points.T, values, weight.voxels[used]]), moving))
         return terms
 
 
 def _refined_affine(
-    terms: Sequence[Term], nodes: Grid, affine: np.ndarray, backend: Backend, progress: Progress
+    terms: Sequence[Term], control: Grid, affine: np.ndarray, backend: Backend, progress: Progress
 ) -> np.ndarray:
     total_weight = sum(float(term.samples[4].sum()) for term in terms)
-    energy = AffineEnergy(Mismatch(terms, nodes, affine, backend), strain_weight=_STRAIN_WEIGHT * total_weight)
+    energy = AffineEnergy(Mismatch(terms, control, affine, backend), strain_weight=_STRAIN_WEIGHT * total_weight)
     parameters, _ = minimize(
         energy, np.zeros((3, 4), np.float32), iterations=_AFFINE_ITERATIONS, first_step=0.1, progress=progress
     )
-    return np.asarray(affine @ nodes.index2world @ energy.matrix(parameters) @ nodes.world2index)
+    return np.asarray(affine @ control.index2world @ energy.matrix(parameters) @ control.world2index)

@@ -4,8 +4,6 @@
 swaps in their corrected labels, and the `registrar` registers them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

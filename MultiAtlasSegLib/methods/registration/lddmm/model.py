@@ -1,7 +1,5 @@
 """The registration of a library's atlases as the settings describe it, and the correction of their labels."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 
@@ -66,8 +64,8 @@ class Model:
         table = self.training.library.table
         if atlas.mirrored:
             plain, maps = self.equipped(mirrored(atlas, table), progress)
-            twins = table.mirror_codes()
-            images = {int(twins[code]): reflected(image) for code, image in maps.items()}
+            contralateral = table.mirror_codes()
+            images = {int(contralateral[code]): reflected(image) for code, image in maps.items()}
             return mirrored(plain, table), images
         initial = on_grid(self.training.initial_labels(atlas.id, progress), atlas.image.grid, self.training.backend)
         return replace(atlas, initial_labels=initial), self.maps.of(atlas.id, progress) if self.maps else {}

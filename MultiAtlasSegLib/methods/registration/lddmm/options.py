@@ -1,7 +1,5 @@
 """The settings of confidence-weighted LDDMM."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
@@ -34,7 +32,7 @@ class LddmmOptions(Options):
         "", "Another library to learn the confidence maps from; structures are matched by name. Empty: this one."
     )
     atlas_correction: bool = option(True, "Correct each chosen atlas's labels by registering it to all the others.")
-    save_confidence_maps: bool = option(False, "Write each structure's confidence map, carried to the scan.")
+    save_confidence_maps: bool = option(False, "Write each structure's confidence map, warped to the scan.")
 
     def named_files(self) -> dict[str, tuple[str, object]]:
         if not self.confidence_library:

@@ -1,6 +1,4 @@
-"""The optional output confidence_maps/: the atlases' confidence maps, carried to the scan and averaged."""
-
-from __future__ import annotations
+"""The optional output confidence_maps/: the atlases' confidence maps, warped to the scan and averaged."""
 
 import re
 from collections.abc import Mapping
@@ -39,9 +37,9 @@ class SavedMaps:
                 self._job.log.files[path] = partial(self._write, code, self._initial.grid.cropped(box))
 
     def _write(self, code: int, grid: Grid, path: Path) -> None:
-        carried = [
+        warped = [
             warp_scan(maps[code], grid, scan_to_atlas, backend=self._job.backend, extend=True).voxels
             for _, (maps, scan_to_atlas) in sorted(self._registered.items())
             if code in maps
         ]
-        write_volume(Scan(np.mean(carried, axis=0).clip(0, 1), grid), path)
+        write_volume(Scan(np.mean(warped, axis=0).clip(0, 1), grid), path)

@@ -1,7 +1,5 @@
 """Which structures suit a method that registers a box around them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,16 +17,16 @@ _FEWEST_VOXELS = 100
 def compact_structures(atlases: Sequence[Atlas], table: LabelTable) -> tuple[int, ...]:
     """Return the codes that are small, central and enclosed by other labels: in a brain, the subcortical ones.
 
-    Twins are chosen together. Where the labels fill little of the images, or none qualifies, all are returned.
+    Contralateral structures are chosen together. Where the labels fill little of the images, or none qualifies, all are returned.
     """
-    twins = table.mirror_codes()
+    contralateral = table.mirror_codes()
     measures = np.array([_measures(atlas, table.code_count) for atlas in atlases])
     present = [code for code in range(1, table.code_count) if measures[:, 0, code].any()]
     filled = np.mean([np.count_nonzero(a.labels.voxels) / (np.count_nonzero(a.image.voxels) + 1) for a in atlases])
     chosen = []
     for code in present:
         voxels, volume_share, open_share, radius = np.median(
-            [*measures[..., code], *measures[..., twins[code]]], axis=0
+            [*measures[..., code], *measures[..., contralateral[code]]], axis=0
         )
         small = voxels >= _FEWEST_VOXELS and volume_share <= _MOST_VOLUME_SHARE
         if small and open_share <= _MOST_OPEN_SHARE and radius <= _MOST_RADIUS:

@@ -1,7 +1,5 @@
 """A library as a training set: each atlas with an initial segmentation in which its own labels had no part."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Atlas selection by clusters of shortest paths to the scan (Wang et al. 2014, sections 2.6.2 and 2.6.3)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What an edge of the atlas graph measures: how unlike two images stay, and how far one had to deform (Wang et al.)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

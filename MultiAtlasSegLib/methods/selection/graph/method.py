@@ -1,7 +1,5 @@
 """Graph selection: measuring the edges, keeping those between atlases, and recording the clusters."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +18,7 @@ from MultiAtlasSegLib.imaging.affine import register_affine
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.imaging.warping import warp_labels
 from MultiAtlasSegLib.methods.base import Selection
-from MultiAtlasSegLib.methods.registration.symmetric import Channel, Midway, register_symmetric
+from MultiAtlasSegLib.methods.registration.symmetric import Channel, SymmetricTransform, register_symmetric
 from MultiAtlasSegLib.methods.selection.graph.clusters import edge_costs, find_clusters
 from MultiAtlasSegLib.methods.selection.graph.edges import edge_sums, edge_terms
 from MultiAtlasSegLib.preprocessing.options import AUTOSEG
@@ -102,19 +100,19 @@ class _Graph:
         fixed = self._halved(scan)
 
         def measure(atlas: WarpedAtlas) -> np.ndarray:
-            midway = self._register(fixed, atlas.id, Transform(atlas.scan_to_atlas.affine))
-            return self._sums(fixed, atlas.id, midway.scan_to_atlas())
+            found = self._register(fixed, atlas.id, Transform(atlas.scan_to_atlas.affine))
+            return self._sums(fixed, atlas.id, found.scan_to_atlas())
 
         return self._job.backend.map(measure, atlases, progress)
 
     def _pair(self, first: str, second: str) -> np.ndarray:
         one, other = self._loaded[first][0], self._loaded[second][0]
-        midway = self._register(one, second, register_affine(one, other, backend=self._job.backend))
+        found = self._register(one, second, register_affine(one, other, backend=self._job.backend))
         return np.stack(
-            [self._sums(one, second, midway.scan_to_atlas()), self._sums(other, first, midway.atlas_to_scan())]
+            [self._sums(one, second, found.scan_to_atlas()), self._sums(other, first, found.atlas_to_scan())]
         )
 
-    def _register(self, fixed: Scan, moving: str, start: Transform) -> Midway:
+    def _register(self, fixed: Scan, moving: str, start: Transform) -> SymmetricTransform:
         backend = self._job.backend
         channel = Channel(Pyramid(fixed, backend), Pyramid(self._loaded[moving][0], backend))
         return register_symmetric([channel], start, iterations=_ITERATIONS, backend=backend, progress=self._progress)

@@ -1,7 +1,5 @@
 """What turns a moving image into the fixed one of `correlation_force`, for a registration in which both move."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from MultiAtlasSegLib.kernels.reference.correlation import LEVELS
@@ -11,8 +9,8 @@ from MultiAtlasSegLib.kernels.windows import RADIUS
 FLAT = 1e-3  # a window with less than this share of the noise's variance is padding, and exerts no force
 
 
-def warp_through_nodes(packed: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Sample an image from `pack_corners` at `positions` (3, *nodes), and halfway between them along each axis."""
+def warp_by_control_grid(packed: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Sample an image from `pack_corners` at `positions` (3, *control.shape), and halfway between them along each axis."""
     volume = (packed & np.uint64(255)).astype(np.float32) * np.float32(1 / LEVELS)
     lines = [np.arange(2 * size - 1, dtype=np.float32) / 2 for size in positions.shape[1:]]
     points = np.stack([sample_lattice(part, *lines) for part in positions])

@@ -42,13 +42,13 @@ def swelling(fastest):
 
 
 def two_channel_mismatch(rng, backend):
-    nodes, grid = centred_grid("oblique", (8, 9, 7), 2.0), centred_grid("lps", (30, 30, 30))
+    control, grid = centred_grid("oblique", (8, 9, 7), 2.0), centred_grid("lps", (30, 30, 30))
     terms = [
         Term(np.vstack([rng.uniform(0, 6, (3, 3000)), rng.random((2, 3000))]), moving)
         for moving in (Scan(texture(world_points(grid)), grid), ball(grid, 5))
     ]
     affine = np.eye(4) + np.vstack([rng.normal(0, 0.05, (3, 4)), np.zeros(4)])
-    return Mismatch(terms, nodes, affine, backend)
+    return Mismatch(terms, control, affine, backend)
 
 
 def assert_gradient_matches_differences(energy, point, rng, step):
@@ -68,8 +68,8 @@ def assert_gradient_matches_differences(energy, point, rng, step):
 def test_the_energys_gradient_matches_finite_differences(backend, norm_weight):
     rng = np.random.default_rng(0)
     data = two_channel_mismatch(rng, backend)
-    held = ndimage.gaussian_filter(rng.normal(0, 4, (3, 3, *data.nodes.shape)), (0, 0, 1, 1, 1)).astype(np.float32)
-    energy = FlowEnergy(data, held, sigma_nodes=1.0, norm_weight=norm_weight)
+    held = ndimage.gaussian_filter(rng.normal(0, 4, (3, 3, *data.control.shape)), (0, 0, 1, 1, 1)).astype(np.float32)
+    energy = FlowEnergy(data, held, sigma_cells=1.0, norm_weight=norm_weight)
     assert_gradient_matches_differences(energy, rng.normal(0, 4, held.shape).astype(np.float32), rng, 0.01)
 
 
@@ -92,7 +92,7 @@ def test_a_large_deformation_has_no_fold_and_inverts(swelling, fastest):
     surface = 5 * np.vstack([np.eye(3), -np.eye(3)])
     np.testing.assert_allclose(np.linalg.norm(transform(surface) - (2, 0, 0), axis=1), 10, atol=0.4)
     assert transform.displacement.jacobian_determinant().min() > 0.05
-    points = world_points(swelling.nodes).reshape(-1, 3)
+    points = world_points(swelling.control).reshape(-1, 3)
     assert np.abs(swelling.origins(transform(points), fastest) - points).max() < 0.1
 
 

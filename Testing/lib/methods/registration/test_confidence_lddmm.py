@@ -172,22 +172,22 @@ def test_correction_repairs_an_atlas_that_was_labelled_badly(phantom, result, tm
 
 
 def test_an_atlas_has_no_part_in_its_own_initial_segmentation_nor_once_excluded_in_any(phantom, tmp_path, fastest):
-    altered = shutil.copytree(phantom.library, tmp_path / "library")
-    edit_labels(altered / "labels/01.nii.gz", lambda ids: np.where(np.isin(ids, THALAMI), 12, ids))
+    augmented = shutil.copytree(phantom.library, tmp_path / "library")
+    edit_labels(augmented / "labels/01.nii.gz", lambda ids: np.where(np.isin(ids, THALAMI), 12, ids))
 
     def initial(folder, atlas_id):
         library = AtlasLibrary(folder).subset(only=["01", "02", "03"])
         training = TrainingSet(library, (library.table.code(10),), False, fastest)
         return training.initial_labels(atlas_id, Progress()).voxels
 
-    assert np.array_equal(initial(altered, "01"), initial(phantom.library, "01"))
-    assert not np.array_equal(initial(altered, "02"), initial(phantom.library, "02"))
+    assert np.array_equal(initial(augmented, "01"), initial(phantom.library, "01"))
+    assert not np.array_equal(initial(augmented, "02"), initial(phantom.library, "02"))
 
     with pytest.MonkeyPatch.context() as patch:
         loaded, load = set(), AtlasLibrary.load
         patch.setattr(AtlasLibrary, "load", lambda self, name, *rest: loaded.add(name) or load(self, name, *rest))
         patch.setenv("MULTIATLASSEG_CACHE", str(tmp_path / "cache"))
-        run(phantom, altered, exclude=["01", "05"], structures=[10])
+        run(phantom, augmented, exclude=["01", "05"], structures=[10])
     assert loaded == {"02", "03", "04"}
 
 

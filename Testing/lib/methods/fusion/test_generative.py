@@ -112,10 +112,12 @@ def test_strong_coupling_follows_the_best_atlas_even_where_the_scan_shows_no_bor
     shrunk = anatomy().with_voxels(ndimage.grey_erosion(TRUTH, 3))
     atlases = [halved(shrunk, 0), halved(shrunk, 0), best]
     unseen = (best.voxels == 1) & (atlases[0].voxels == 4)
-    twins = np.array([0, 4, 2, 3, 1], np.uint16)
+    contralateral = np.array([0, 4, 2, 3, 1], np.uint16)
 
     def followed(beta):
-        found = fit(scan_of(), atlases, fastest, beta=beta, twins=twins, border_mixtures=False, iterations=30)
+        found = fit(
+            scan_of(), atlases, fastest, beta=beta, contralateral=contralateral, border_mixtures=False, iterations=30
+        )
         return np.mean(found.fused.labels[unseen] == 1)
 
     assert followed(0) == 0

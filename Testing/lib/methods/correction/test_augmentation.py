@@ -1,4 +1,4 @@
-"""The altered copies on which the corrector also trains."""
+"""The augmented copies on which the corrector also trains."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE
 from MultiAtlasSegLib.imaging.foreground import normalized
-from MultiAtlasSegLib.methods.correction.learned.augmentation import altered
+from MultiAtlasSegLib.methods.correction.learned.augmentation import augmented
 from support.grids import centred_grid
 
 
@@ -19,7 +19,7 @@ def brain():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_contrast_weakens_but_keeps_its_order_and_the_outline_stays(brain, seed):
     scan = normalized(brain.scan)
-    copy = altered(scan, seed)
+    copy = augmented(scan, seed)
 
     def medians(image):
         ids = ([label.id for label in PHANTOM_TABLE if label.tissue == tissue] for tissue in (CSF, GREY, WHITE))
@@ -35,12 +35,12 @@ def test_the_contrast_weakens_but_keeps_its_order_and_the_outline_stays(brain, s
 def test_the_seed_alone_decides_the_copy(brain):
     scan = normalized(brain.scan)
     before = scan.voxels.copy()
-    assert np.array_equal(altered(scan, 1).voxels, altered(scan, 1).voxels)
-    assert np.abs(altered(scan, 1).voxels - altered(scan, 2).voxels).max() > 0.05
+    assert np.array_equal(augmented(scan, 1).voxels, augmented(scan, 1).voxels)
+    assert np.abs(augmented(scan, 1).voxels - augmented(scan, 2).voxels).max() > 0.05
     assert np.array_equal(scan.voxels, before)
 
 
 def test_a_tiny_crop_of_two_values_stays_finite():
     voxels = np.where(np.indices((4, 3, 2))[0] < 2, 0.2, 0.8)
-    copy = altered(Scan(voxels, centred_grid("ras", voxels.shape)), 0).voxels
+    copy = augmented(Scan(voxels, centred_grid("ras", voxels.shape)), 0).voxels
     assert np.isfinite(copy).all() and copy[0].mean() < copy[-1].mean()

@@ -1,20 +1,19 @@
-"""Twins of `reference.midway`."""
-
-from __future__ import annotations
+"""Twins of `reference.symmetric`."""
 
 import numpy as np
 
+from MultiAtlasSegLib.kernels.compiled.correlation import packed_face
 from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel
 from MultiAtlasSegLib.kernels.reference.correlation import LEVELS
-from MultiAtlasSegLib.kernels.reference.midway import FLAT
+from MultiAtlasSegLib.kernels.reference.symmetric import FLAT
 from MultiAtlasSegLib.kernels.windows import RADIUS
 
 _ZERO, _HALF, _ONE, _PER_LEVEL = np.float32(0), np.float32(0.5), np.float32(1), np.float32(1 / LEVELS)
 
 
 @kernel
-def _between_nodes(points: np.ndarray, near: np.ndarray, far: np.ndarray) -> None:
-    """Interpolate one coordinate from two planes of nodes to the plane of voxels halfway between them."""
+def _between_control_points(points: np.ndarray, near: np.ndarray, far: np.ndarray) -> None:
+    """Interpolate one coordinate from two planes of control points to the plane of voxels halfway between them."""
     rows, count = near.shape
     for j in range(rows):
         for k in range(count - 1):
@@ -32,18 +31,6 @@ def _clamped(position: np.float32, size: int) -> np.float32:
     return min(position if position > _ZERO else _ZERO, np.float32(size - 1))
 
 
-@inline
-def _edge(word: np.uint32, shift: int, fraction: np.float32) -> np.float32:
-    low, high = np.float32(np.int32(word >> shift & 255)), np.float32(np.int32(word >> (shift + 8) & 255))
-    return low + fraction * (high - low)
-
-
-@inline
-def _face(word: np.uint32, fy: np.float32, fz: np.float32) -> np.float32:
-    low = _edge(word, 0, fz)
-    return low + fy * (_edge(word, 16, fz) - low)
-
-
 @kernel
 def _sample(out: np.ndarray, packed: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
     nx, ny, nz = packed.shape
@@ -57,17 +44,17 @@ def _sample(out: np.ndarray, packed: np.ndarray, x: np.ndarray, y: np.ndarray, z
         cells[n] = flat[cells[n]]
     for n in range(len(out)):
         fx, fy, fz = x[n] - np.floor(x[n]), y[n] - np.floor(y[n]), z[n] - np.floor(z[n])
-        near = _face(np.uint32(cells[n]), fy, fz)
-        out[n] = (near + fx * (_face(np.uint32(cells[n] >> 32), fy, fz) - near)) * _PER_LEVEL
+        near = packed_face(np.uint32(cells[n]), fy, fz)
+        out[n] = (near + fx * (packed_face(np.uint32(cells[n] >> 32), fy, fz) - near)) * _PER_LEVEL
 
 
 @kernel
-def warp_through_nodes(packed: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def warp_by_control_grid(packed: np.ndarray, positions: np.ndarray) -> np.ndarray:
     nx, ny, nz = 2 * positions.shape[1] - 1, 2 * positions.shape[2] - 1, 2 * positions.shape[3] - 1
     warped, points = np.empty((nx, ny, nz), np.float32), np.empty((3, ny, nz), np.float32)
     for i in range(nx):
         for axis in range(3):
-            _between_nodes(points[axis], positions[axis, i // 2], positions[axis, (i + 1) // 2])
+            _between_control_points(points[axis], positions[axis, i // 2], positions[axis, (i + 1) // 2])
         _sample(warped[i].reshape(-1), packed, points[0].reshape(-1), points[1].reshape(-1), points[2].reshape(-1))
     return warped
 

@@ -5,7 +5,7 @@ import pytest
 
 from MultiAtlasSegLib.kernels.reference.correlation import pack_corners
 from MultiAtlasSegLib.kernels.reference.demons import demons_step
-from MultiAtlasSegLib.kernels.reference.midway import warp_through_nodes, window_scale
+from MultiAtlasSegLib.kernels.reference.symmetric import warp_by_control_grid, window_scale
 
 
 @pytest.fixture(params=range(6))
@@ -16,8 +16,8 @@ def random(request):
 def test_warping_through_nodes_agrees_inside_and_outside_the_image(random, compiled):
     packed = pack_corners(random.random(random.integers(1, 9, 3), np.float32))
     positions = random.uniform(-3, 10, (3, *random.integers(2, 7, 3))).astype(np.float32)
-    expected = warp_through_nodes(packed, positions)
-    assert np.allclose(compiled.kernel(warp_through_nodes)(packed, positions), expected, atol=1e-5)
+    expected = warp_by_control_grid(packed, positions)
+    assert np.allclose(compiled.kernel(warp_by_control_grid)(packed, positions), expected, atol=1e-5)
 
 
 def test_window_scales_and_rows_agree(random, compiled):

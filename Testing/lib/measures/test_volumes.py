@@ -11,13 +11,13 @@ from support.grids import centred_grid, world_points
 WORKING = centred_grid("ras", (16, 16, 16))
 
 
-def depth_mm(grid):
+def signed_distance_mm(grid):
     return 4.3 - np.linalg.norm(world_points(grid) - (0.3, -0.2, 0.1), axis=-1)
 
 
 def ball():
     """A fusion whose share of the ball crosses one half exactly at its surface."""
-    share = np.clip(0.5 + 0.3 * depth_mm(WORKING), 0, 1).astype(np.float32)
+    share = np.clip(0.5 + 0.3 * signed_distance_mm(WORKING), 0, 1).astype(np.float32)
     labels = (share > 0.5).astype(np.uint16)
     return Fused(labels, np.maximum(share, 1 - share), 1 - labels, np.minimum(share, 1 - share))
 
@@ -25,7 +25,7 @@ def ball():
 @pytest.mark.parametrize("spacing_mm", [0.4, 0.8, 1.3])
 def test_the_shares_place_a_border_between_the_working_voxels(grid_kind, spacing_mm, backend):
     grid, fused = centred_grid(grid_kind, (round(14 / spacing_mm),) * 3, spacing_mm), ball()
-    truth = depth_mm(grid) > 0
+    truth = signed_distance_mm(grid) > 0
     wrong = np.count_nonzero(fused_on_grid(fused, WORKING, grid, backend).voxels != truth)
     from_labels_alone = np.count_nonzero(on_grid(LabelMap(fused.labels, WORKING), grid, backend).voxels != truth)
     assert wrong <= 0.04 * truth.sum() and wrong <= 0.5 * from_labels_alone

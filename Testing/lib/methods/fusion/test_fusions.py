@@ -7,7 +7,7 @@ from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.methods.fusion.ambiguous import settle_close_calls
+from MultiAtlasSegLib.methods.fusion.ambiguous import smooth_ambiguous_voxels
 from MultiAtlasSegLib.methods.fusion.joint import joint_fusion
 from MultiAtlasSegLib.methods.fusion.staple import staple
 from MultiAtlasSegLib.methods.fusion.vote import vote
@@ -96,7 +96,7 @@ def test_a_narrow_win_against_all_neighbours_is_overturned_and_a_clear_one_stand
     labels, share = np.ones((9, 9, 9), np.uint16), np.zeros((9, 9, 9))
     labels[0, 0, 0] = labels[4, 4, 4] = labels[7, 7, 7] = 2
     share[0, 0, 0], share[4, 4, 4], share[7, 7, 7] = 0.45, 0.45, 0.1
-    settled = settle_close_calls(contested(labels, np.ones_like(labels), share), sigma_voxels=0.7, size_exponent=0)
+    settled = smooth_ambiguous_voxels(contested(labels, np.ones_like(labels), share), sigma_voxels=0.7, size_exponent=0)
     assert np.argwhere(settled.labels == 2).tolist() == [[7, 7, 7]]
     assert settled.runner_up[4, 4, 4] == 2
     assert np.allclose(settled.confidence + settled.runner_up_share, 1)
@@ -105,7 +105,9 @@ def test_a_narrow_win_against_all_neighbours_is_overturned_and_a_clear_one_stand
 def test_a_close_vote_leans_to_the_smaller_structure_by_the_stated_power():
     labels, share = np.ones((10, 10, 10), np.uint16), np.zeros((10, 10, 10))
     labels[0, 0, :9], share[5, 5, 5], share[6, 6, 6] = 2, 0.45, 0.4
-    settled = settle_close_calls(contested(labels, np.full_like(labels, 2), share), sigma_voxels=0, size_exponent=0.05)
+    settled = smooth_ambiguous_voxels(
+        contested(labels, np.full_like(labels, 2), share), sigma_voxels=0, size_exponent=0.05
+    )
     assert (settled.labels[5, 5, 5], settled.labels[6, 6, 6]) == (2, 1)
     odds = settled.confidence[5, 5, 5] / settled.runner_up_share[5, 5, 5]
     assert odds == pytest.approx(0.45 / 0.55 * (992 / 10) ** 0.05, rel=1e-4)

@@ -27,8 +27,8 @@ def test_a_known_deformation_is_recovered_and_forward_and_inverse_compose_to_the
 
     scan = textured(centred_grid(grid_kind, (36, 36, 36)), truth)
     atlas = textured(centred_grid("lps", (48, 48, 48), centre=AFFINE[:3, 3]))
-    midway = register([(scan, atlas)], fastest, Transform(AFFINE))
-    forward, inverse, points = midway.scan_to_atlas(), midway.atlas_to_scan(), inner_points()
+    symmetric = register([(scan, atlas)], fastest, Transform(AFFINE))
+    forward, inverse, points = symmetric.scan_to_atlas(), symmetric.atlas_to_scan(), inner_points()
     assert mean_distance(Transform(AFFINE)(points), truth(points)) > 2
     assert mean_distance(forward(points), truth(points)) < 0.35
     assert np.abs(inverse(forward(points)) - points).max() < 0.15
@@ -57,8 +57,8 @@ def test_the_second_channel_finds_a_structure_that_the_first_does_not_show(faste
 
 
 def test_no_iterations_leave_the_start(fastest):
-    midway = register([(textured(GRID), textured(GRID))], fastest, Transform(AFFINE), iterations=(0,))
-    assert np.allclose(midway.scan_to_atlas()(inner_points()), Transform(AFFINE)(inner_points()))
+    symmetric = register([(textured(GRID), textured(GRID))], fastest, Transform(AFFINE), iterations=(0,))
+    assert np.allclose(symmetric.scan_to_atlas()(inner_points()), Transform(AFFINE)(inner_points()))
 
 
 def test_it_stops_when_cancelled(fastest):

@@ -6,10 +6,10 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.warping import warp_scan
 from MultiAtlasSegLib.methods.registration.lddmm.error_maps import (
     boundary_errors,
-    carried,
     confidence_map,
     error_map,
     structure_mask,
+    warped_map,
     within_bound,
 )
 from MultiAtlasSegLib.methods.registration.lddmm.model import corrected_labels
@@ -54,7 +54,7 @@ def test_a_map_is_carried_to_the_same_part_of_a_longer_structure(grid_kind, fast
     source = egg(GRID, 8, (0, 0, 0))
     target = egg(centred_grid(grid_kind, (44, 44, 44), centre=(100, 0, 0)), 12, (100, 0, 0))
     along = Scan(world_points(source.grid)[..., 0], source.grid)
-    moved = carried(along, source, target, np.eye(4), backend=fastest, progress=Progress())
+    moved = warped_map(along, source, target, np.eye(4), backend=fastest, progress=Progress())
     inside = moved.voxels[target.voxels == 1]
     assert inside.min() == pytest.approx(-8, abs=1)
     assert inside.max() == pytest.approx(8, abs=1)
