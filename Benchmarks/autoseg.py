@@ -13,8 +13,7 @@ from Benchmarks.data import group, group_dice, library_path, scan_ids, scan_path
 from Benchmarks.stages import recipe_job
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, read_scan
-from MultiAtlasSegLib.context.job import Labelling
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Labelling, Subject
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.scores import score_labels

@@ -10,7 +10,7 @@ from Benchmarks.data import library_path, scan_ids, scan_path, truth
 from Benchmarks.stages import ids_on, recipe_job
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, read_scan
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.statistics import paired_test
 from MultiAtlasSegLib.methods.fusion.vote import vote

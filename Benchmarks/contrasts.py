@@ -11,8 +11,7 @@ from Benchmarks.data import MICCAI, data_folder, group_dice, library_path, scan_
 from Benchmarks.simulated_contrasts import simulated, thick_slices
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
-from MultiAtlasSegLib.context.job import Labelling
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Labelling, Subject
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress

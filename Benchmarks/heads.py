@@ -13,7 +13,7 @@ from Benchmarks.data import data_folder, group_dice, library_path, scan_ids, sca
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import segment
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE

@@ -14,8 +14,7 @@ import numpy as np
 from Benchmarks.data import HIPPOCAMPUS, MICCAI, group_dice, library_path, scan_ids, scan_path, truth
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, Settings, read_scan
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.regridding import on_grid

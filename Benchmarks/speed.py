@@ -20,7 +20,7 @@ from Benchmarks.peer_greedy import greedy_seconds
 from Benchmarks.processes import command_cost, segment_cost
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, Progress, Settings, read_scan
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.imaging.warping import resample_field
 from MultiAtlasSegLib.io.label_maps import read_label_map

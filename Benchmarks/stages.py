@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from MultiAtlasSegLib import AtlasLibrary, Settings
-from MultiAtlasSegLib.context.job import Job, Labelling
+from MultiAtlasSegLib.context import Job, Labelling
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.imaging.regridding import on_grid

@@ -77,7 +77,12 @@ class AtlasLibrary:
         return f"<AtlasLibrary of {len(self)} atlases in {self.folder}>"
 
     def subset(self, *, only: Iterable[str] = (), exclude: Iterable[str] = ()) -> AtlasLibrary:
-        """Return the library of some of these atlases. It has the same table, so codes mean the same in both."""
+        """Return the library of some of these atlases. It has the same table, so codes mean the same in both.
+
+        Args:
+            only: Ids of the atlases to keep. Default: all.
+            exclude: Ids of the atlases to leave out.
+        """
         wanted, unwanted = ({names} if isinstance(names, str) else set(map(str, names)) for names in (only, exclude))
         for name in sorted(wanted | unwanted):
             if name not in self._atlases or (name in wanted and name not in self.ids):

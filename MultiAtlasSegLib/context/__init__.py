@@ -1,1 +1,9 @@
 """What the stages of a run share: the subject, the atlases in use, the job and its log."""
+
+from MultiAtlasSegLib.context.atlas_set import AtlasSet
+from MultiAtlasSegLib.context.candidates import Candidate
+from MultiAtlasSegLib.context.job import Job, JobSettings, Labelling
+from MultiAtlasSegLib.context.log import Finding, RunLog
+from MultiAtlasSegLib.context.subject import Subject
+
+__all__ = ["AtlasSet", "Candidate", "Finding", "Job", "JobSettings", "Labelling", "RunLog", "Subject"]

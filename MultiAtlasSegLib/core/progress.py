@@ -30,7 +30,11 @@ class _Shared:
 
 
 class Progress:
-    """Reports to `listener`, from any thread but one at a time, and raises `Cancelled` once `cancel` was called."""
+    """Reports progress and messages, and raises `Cancelled` in the work once `cancel` was called.
+
+    Args:
+        listener: Called with each `Event`, from any thread but one at a time.
+    """
 
     def __init__(self, listener: Callable[[Event], None] | None = None) -> None:
         self._listeners: tuple[Callable[[Event], None], ...] = (listener,) if listener else ()

@@ -1,7 +1,7 @@
 """Fast deformable registration: greedy, compositive ascent on local correlation, coarse to fine.
 
-The field lives on control points half as fine as each level of the image. The scan's levels and their local sums are made
-once, for all atlases.
+The field lives on a control grid half as fine as each level of the image. The scan's levels and their local sums are
+made once, for all atlases.
 """
 
 from collections.abc import Sequence
@@ -41,10 +41,13 @@ class _Level:
 
 
 class CorrelationTarget:
-    """A scan prepared once for any number of registrations. Intensities of scan and atlases run from 0 to 1.
+    """A scan prepared once for any number of registrations.
 
-    `iterations` are per level, coarse to fine: the last at the scan's resolution, each before it at half the next.
-    Sigmas are counted in cells of the control grid.
+    Args:
+        scan: The fixed image. Its intensities and the atlases' run from 0 to 1.
+        iterations: Per pyramid level, coarse to fine. The last is at the scan's resolution.
+        force_sigma: The Gaussian that smooths each step, in cells of the control grid, which are two voxels wide.
+        field_sigma: The Gaussian that smooths the field after each step, in cells.
     """
 
     def __init__(

@@ -7,8 +7,9 @@ from pathlib import Path
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.files import warn
-from MultiAtlasSegLib.io.formats import image_suffix
+from MultiAtlasSegLib.io.formats import StrPath, image_suffix
 from MultiAtlasSegLib.io.tables import Row, split_rows, table_lines
+from MultiAtlasSegLib.io.text import read_text
 
 _HEADERS = (
     "scan", "scans", "scanpath", "image", "images", "imagepath", "t1", "t1w",
@@ -16,8 +17,9 @@ _HEADERS = (
 )  # fmt: skip
 
 
-def parse_scan_list(path: Path, text: str, progress: Progress | None) -> list[Path]:
-    """Return the paths in a list. One that does not exist is returned too, so that it is reported and not lost."""
+def read_scan_list(source: StrPath, *, progress: Progress | None = None) -> list[Path]:
+    """Return the scans in a list: one a line, or a table's column. Relative paths start at the list's folder."""
+    path, text = Path(source), read_text(source, progress=progress)
     lines = [line.strip() for line in table_lines(path, text)]
     whole_lines = [Row(number, [line]) for number, line in enumerate(lines, start=1) if line]
     rows = split_rows(path, text)

@@ -13,10 +13,15 @@ from MultiAtlasSegLib.io.volumes import read_stored_image
 
 
 def read_scan(path: StrPath, *, series: str | None = None, progress: Progress | None = None) -> Scan:
-    """Read a 3D scan from an image file, a DICOM folder or one file of it. The voxels keep the file's own axes.
+    """Read a 3D scan, as float32 voxels on the file's own axes, with a grid in RAS millimetres.
 
-    `series` picks one volume of a DICOM folder, by its number or description; other formats ignore it. Doubts about
-    the header go to `progress`, or to Python's warnings. Raises `InputError` for what is no usable scan.
+    Args:
+        path: An image file, a DICOM folder or one file of it.
+        series: The number or description of one volume of a DICOM folder. Other formats ignore it.
+        progress: Receives doubts about the header. Without it they are Python warnings.
+
+    Raises:
+        InputError: The file is no usable scan.
     """
     path = Path(path)
     image = read_stored_image(path, series=series, progress=progress)

@@ -47,13 +47,6 @@ def read_csv(path: StrPath, *, progress: Progress | None = None) -> list[dict[st
     return [dict(zip(header, itertools.chain(row.cells, itertools.repeat("")), strict=False)) for row in rows[1:]]
 
 
-def read_scan_list(path: StrPath, *, progress: Progress | None = None) -> list[Path]:
-    """Return the scans in a list: one a line, or a table's column. Relative paths start at the list's folder."""
-    from MultiAtlasSegLib.io.scan_lists import parse_scan_list
-
-    return parse_scan_list(Path(path), read_text(path, progress=progress), progress)
-
-
 def split_rows(path: Path, text: str, *, delimiter: str | None = None) -> list[Row]:
     """Split a table into rows of trimmed cells. Empty rows are left out."""
     lines = table_lines(path, text)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import WHITE
 from MultiAtlasSegLib.io.tables import write_csv

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 
 

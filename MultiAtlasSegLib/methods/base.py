@@ -7,10 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
-from MultiAtlasSegLib.context.atlas_set import AtlasSet
-from MultiAtlasSegLib.context.candidates import Candidate
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import AtlasSet, Candidate, Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas, Fused, WarpedAtlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.options import Options

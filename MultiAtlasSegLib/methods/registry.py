@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from MultiAtlasSegLib.context.job import Job, JobSettings
+from MultiAtlasSegLib.context import Job, JobSettings
 from MultiAtlasSegLib.methods.base import Correction, Fusion, Method, Registration, Selection
 from MultiAtlasSegLib.methods.correction.learned.method import LearnedCorrection
 from MultiAtlasSegLib.methods.fusion.best_template import BestTemplateFusion

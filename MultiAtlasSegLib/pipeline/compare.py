@@ -42,11 +42,19 @@ def compare(
     *,
     progress: Progress | None = None,
 ) -> list[Score]:
-    """Score every label that either side holds. Each side is a label file, an output folder, a map or a `Result`.
+    """Score every label that either side holds.
 
-    A score has `label`, `name`, `dice`, `overlap_ratio`, `mad_mm`, `hausdorff_mm`, `hausdorff95_mm`, `volume_mm3` and
-    `reference_volume_mm3`. Voxels are matched by world position, on the reference's lattice. Labels are matched by
-    name where both sides have names, as .seg.nrrd files and results do, and else by id.
+    Voxels are matched by world position, on the reference's lattice. Labels are matched by name where both sides have
+    names, as .seg.nrrd files and results do, and else by id.
+
+    Args:
+        result: The labels to score: a label file, an output folder, a `LabelMap` or a `Result`.
+        reference: The true labels, in any of those forms.
+        progress: Receives warnings about the files.
+
+    Returns:
+        One score a label, with `label`, `name`, `dice`, `overlap_ratio`, `mad_mm`, `hausdorff_mm`, `hausdorff95_mm`,
+        `volume_mm3` and `reference_volume_mm3`.
     """
     ours, theirs = _read(result, "the result", progress), _read(reference, "the reference", progress)
     if not theirs.labels.voxels.any():

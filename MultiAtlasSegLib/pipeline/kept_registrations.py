@@ -5,8 +5,7 @@ import hashlib
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import Volume

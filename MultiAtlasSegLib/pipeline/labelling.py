@@ -5,9 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
-from MultiAtlasSegLib.context.atlas_set import AtlasSet
-from MultiAtlasSegLib.context.job import Job, JobSettings, Labelling
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import AtlasSet, Job, JobSettings, Labelling, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress

@@ -5,9 +5,7 @@ import itertools
 import numpy as np
 
 from MultiAtlasSegLib.atlases.mirroring import REFLECTION, is_symmetric
-from MultiAtlasSegLib.context.candidates import Candidate
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Candidate, Job, Subject
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import apply_matrix
 from MultiAtlasSegLib.core.progress import Progress

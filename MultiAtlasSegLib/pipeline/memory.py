@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.memory import available_bytes
 from MultiAtlasSegLib.core.progress import Progress

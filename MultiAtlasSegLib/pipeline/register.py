@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-from MultiAtlasSegLib.context.candidates import Candidate
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Candidate, Job, Subject
 from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.similarity import LocalCorrelation

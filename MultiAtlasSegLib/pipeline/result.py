@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from MultiAtlasSegLib.context.log import Finding
+from MultiAtlasSegLib.context import Finding
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
@@ -73,9 +73,12 @@ class Result:
     def write(
         self, folder: str | os.PathLike[str], *, names: Callable[[str], str] = str, progress: Progress | None = None
     ) -> None:
-        """Write all outputs, or none. An earlier result in the folder is replaced; other files are left alone.
+        """Write all outputs, or none.
 
-        `names` may rename the outputs: it takes a standard name, such as `labels.nii.gz`.
+        Args:
+            folder: Made if need be. An earlier result in it is replaced; other files are left alone.
+            names: Renames the outputs. It takes a standard name, such as `labels.nii.gz`.
+            progress: Receives progress, and can cancel the writing.
         """
         progress, start = progress or Progress(), time.perf_counter()
         writers = self._writers()

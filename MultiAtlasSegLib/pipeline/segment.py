@@ -7,9 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
-from MultiAtlasSegLib.context.job import Job, Labelling
-from MultiAtlasSegLib.context.log import Finding, RunLog
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Finding, Job, Labelling, RunLog, Subject
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
@@ -46,9 +44,24 @@ def segment(
 ) -> Result:
     """Label a scan from a library of atlases. Nothing is written: call `write` on the result, and check its `status`.
 
-    `settings` may be a recipe's name. `structures` are names or ids, and limit the work to a box around them.
-    `only` and `exclude` name atlases. `series` picks one series of a DICOM folder. `threads` never changes a label.
-    Raises `InputError` for an input that is refused, and `Cancelled` after `progress.cancel()`.
+    Args:
+        scan: A 3D image file, a DICOM folder, or a `Scan`.
+        atlases: A library's folder, a name in the catalog, or an `AtlasLibrary`.
+        settings: A recipe's name, or `Settings`.
+        structures: Names or ids. The work is limited to a box around them. Default: all.
+        only: Ids of the atlases to use. Default: all.
+        exclude: Ids of atlases to leave out, also of all that is derived or learned.
+        second_channel: Another contrast of the same subject, on any grid of the scan's world.
+        mask: Non-zero where the anatomy is, on any grid of the scan's world. It replaces skull stripping.
+        initial_labels: Another tool's labels of the scan, for a registration that starts from them.
+        series: The number or description of one series of a DICOM folder.
+        threads: Default: every core. It never changes a label.
+        backend: `numba`, `numpy`, or `auto` for the first where it is installed.
+        progress: Receives progress, notes and warnings, and can cancel the run.
+
+    Raises:
+        InputError: An input is refused.
+        Cancelled: After `progress.cancel()`.
     """
     messages: list[Event] = []
     unrecorded = progress or Progress()

@@ -41,7 +41,7 @@ class Settings(_Sections):
 
     @classmethod
     def recipe(cls, name: str) -> Settings:
-        """Return a recipe's settings."""
+        """Return the settings of the recipe `name`, one of those that `multiatlasseg recipes` lists."""
         plain = name.strip().lower().replace("_", "-")
         if plain not in _recipe_files():
             raise SettingsError(f"unknown recipe '{name}'. {nearest_names(plain, _recipe_files())}")
@@ -52,7 +52,13 @@ class Settings(_Sections):
     def load(
         cls, path: str | os.PathLike[str], *, recipe: str | None = None, progress: Progress | None = None
     ) -> Settings:
-        """Read a settings file. What it leaves out comes from `recipe`, else from the recipe that it names."""
+        """Read a settings file.
+
+        Args:
+            path: A TOML file, as `save` writes it. It may leave out any setting.
+            recipe: The recipe that gives what the file leaves out. Default: the one that the file names.
+            progress: Receives warnings about the file's encoding.
+        """
         from MultiAtlasSegLib.io.text import read_text
         from MultiAtlasSegLib.io.versions import check_format_version
 
@@ -71,7 +77,12 @@ class Settings(_Sections):
             raise SettingsError(f"{path}: {error}") from error
 
     def with_values(self, values: Mapping[str, Any]) -> Settings:
-        """Return a copy with some values changed, such as `{"selection.count": 5}`. Values may be text."""
+        """Return a copy with some values changed.
+
+        Args:
+            values: By key, as `{"selection.count": 5}`, or by section, as `{"selection": {"count": 5}}`. A value may
+                be text, as on the command line.
+        """
         known = {setting.key: setting for setting in describe_settings()}
         changed = self
         for key, given in _flattened(values):

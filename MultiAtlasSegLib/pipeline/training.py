@@ -2,7 +2,7 @@
 
 import itertools
 
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.methods.registry import chosen_methods, resolved
 from MultiAtlasSegLib.pipeline.settings import Settings

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 import SimpleITK as sitk
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.grid import Grid, bounding_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress

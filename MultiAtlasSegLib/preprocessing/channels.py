@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.core.grid import bounding_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.imaging.foreground import normalized

@@ -5,9 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.log import Finding
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Finding, Job, Subject
 from MultiAtlasSegLib.core.grid import Grid, make_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress

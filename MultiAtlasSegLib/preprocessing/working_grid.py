@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.context.atlas_set import CONTENT_MARGIN_VOXELS
-from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.imaging.foreground import content_box
 from MultiAtlasSegLib.imaging.warping import resample_scan, warp_labels
 from MultiAtlasSegLib.kernels.backend import Backend

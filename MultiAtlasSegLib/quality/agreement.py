@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from MultiAtlasSegLib.context.log import Finding
+from MultiAtlasSegLib.context import Finding
 from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.quality.evidence import sample_step, structures_finding

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
+from MultiAtlasSegLib.context import Finding, Job
 from MultiAtlasSegLib.context.atlas_set import standard_atlas
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.log import Finding
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform

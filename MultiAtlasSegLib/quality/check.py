@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Labelling
-from MultiAtlasSegLib.context.log import Finding
+from MultiAtlasSegLib.context import Finding, Labelling
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.measures.volumes import Structure

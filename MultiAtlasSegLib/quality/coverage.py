@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from MultiAtlasSegLib.context.log import Finding
+from MultiAtlasSegLib.context import Finding
 from MultiAtlasSegLib.core.grid import Grid, apply_matrix
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import LabelTable

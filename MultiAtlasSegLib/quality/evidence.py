@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from MultiAtlasSegLib.context.log import Finding
+from MultiAtlasSegLib.context import Finding
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import LabelTable
 

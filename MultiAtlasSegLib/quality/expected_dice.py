@@ -9,7 +9,7 @@ import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache, key_hash
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
-from MultiAtlasSegLib.context.job import Job, Labelling
+from MultiAtlasSegLib.context import Job, Labelling
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.quality.evidence import known_mean
 

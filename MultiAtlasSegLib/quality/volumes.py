@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from MultiAtlasSegLib.context.log import Finding
+from MultiAtlasSegLib.context import Finding
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.quality.evidence import known_mean, structures_finding
 

@@ -10,7 +10,7 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.dicom_files import is_dicom_file
 from MultiAtlasSegLib.io.formats import DICOM_SUFFIXES, StrPath, image_suffix, is_image_file
-from MultiAtlasSegLib.io.tables import read_scan_list
+from MultiAtlasSegLib.io.scan_lists import read_scan_list
 from MultiAtlasSegLib.study.bids import bids_scans, derivative_name, is_bids
 from MultiAtlasSegLib.study.scan_names import dicom_identity, distinct_names, short_code, telling_names
 

@@ -135,7 +135,7 @@ def _push(gathered: np.ndarray, pull: np.ndarray, ahead: np.ndarray, behind: np.
 
 @kernel
 def _to_control_points(control: np.ndarray, gathered: np.ndarray, line: np.ndarray, first: int, stop: int) -> None:
-    """Add rows `first` to `stop` of a plane to its control points, and clear them. Its outer two rows and columns are 0."""
+    """Add rows `first` to `stop` of a plane to its control points, and clear them. Its outer two are 0."""
     for j in range(max(first // 2, 1), min(stop // 2 + 1, control.shape[0] - 1)):
         for k in range(gathered.shape[1]):
             line[k] = gathered[2 * j, k] + _HALF * (gathered[2 * j - 1, k] + gathered[2 * j + 1, k])

@@ -1,7 +1,7 @@
 """The force that raises the local correlation between a fixed image and a warped one.
 
-The field's control points lie on the fixed image's even voxels. The image's sizes are odd, and its outer `RADIUS` voxels are
-padding, which exerts no force.
+The field's control points lie on the fixed image's even voxels. The image's sizes are odd, and its outer `RADIUS`
+voxels are padding, which exerts no force.
 """
 
 import numpy as np
@@ -37,7 +37,7 @@ def correlation_force(
     """Fill `force` (3, *control.shape), and return the sum of the local correlations.
 
     `fixed_scale` is `1 / sqrt(local variance + noise)`, and 0 wherever there is to be no force. In plane i, it is 0
-    outside rows `rows[i, 0]` to `rows[i, 1]`. `positions` (3, *control.shape) says where each control point lies in `packed`.
+    outside rows `rows[i, 0]` to `rows[i, 1]`. `positions` holds the control points' places in `packed`.
     The force at a voxel is the derivative of its own window's correlation (Avants et al. 2008), up to a constant.
     """
     nx, ny, nz = fixed.shape

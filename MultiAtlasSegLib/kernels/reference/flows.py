@@ -1,7 +1,7 @@
 """Particles carried by a time-dependent velocity field, the mismatch that they cause, and the exact adjoints of both.
 
-Fields are float32 of shape (3, nx, ny, nz), counted in cells of their control grid, with sizes of 2 or more. Everything is linear
-between control points and constant beyond them.
+Fields are float32 of shape (3, nx, ny, nz), counted in cells of their control grid, with sizes of 2 or more.
+Everything is linear between control points and constant beyond them.
 """
 
 import itertools
@@ -10,7 +10,7 @@ import numpy as np
 
 
 def advect(steps: np.ndarray) -> np.ndarray:
-    """Return where each control point's particle lies after each of the `steps`, which have shape (times, 3, nx, ny, nz)."""
+    """Return each control point's place after each of the `steps`, which have shape (times, 3, nx, ny, nz)."""
     path = np.empty_like(steps)
     points = np.indices(steps.shape[2:], np.float32).reshape(3, -1)
     for time, step in enumerate(steps):

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.grid import Box, make_box
@@ -72,9 +71,13 @@ def best_templates(
     backend: Backend,
     progress: Progress | None = None,
 ) -> list[Template]:
-    """Choose for each of `codes`, or for all, the atlas with the highest NMI in the union of the warped structures.
+    """Choose for each structure the atlas with the highest NMI in the union of the warped structures.
 
-    An atlas that lacks a structure is not chosen for it. A code that all lack is left out.
+    Args:
+        scan: The target image.
+        atlases: Warped to the scan's grid. One that lacks a structure is not chosen for it.
+        codes: The structures. Default: all. One that every atlas lacks is left out.
+        bins: Of the joint histogram, along each image.
     """
     from scipy import ndimage
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.grid import Box
@@ -79,7 +78,15 @@ def joint_fusion(
     backend: Backend,
     progress: Progress | None = None,
 ) -> Fused:
-    """Fuse atlases of the scan's contrast. Intensities run from 0 to 1."""
+    """Fuse atlases of the scan's contrast.
+
+    Args:
+        scan: With intensities from 0 to 1, as the atlases have.
+        atlases: Warped to the scan's grid.
+        search_radius_voxels: How far each atlas's patch may shift, the paper's r_s.
+        alpha: Is added to the diagonal of the pairwise dependency matrix M.
+        beta: The power of M's entries.
+    """
     margin = 2 * RADIUS + search_radius_voxels
     images, labels = [atlas.image.voxels for atlas in atlases], [atlas.labels.voxels for atlas in atlases]
     patch, search = _cube(RADIUS), _cube(search_radius_voxels)

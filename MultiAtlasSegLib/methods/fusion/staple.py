@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.progress import Progress
@@ -37,7 +36,12 @@ class StapleFusion(Fusion):
 
 
 def staple(atlases: Sequence[WarpedAtlas], *, progress: Progress | None = None) -> Fused:
-    """Estimate the true labels, starting from a vote in which better-fitting atlases count slightly more."""
+    """Estimate the true labels T and each atlas's confusion matrix theta.
+
+    Args:
+        atlases: Warped to one grid. Their labels are the decisions D. In the first vote, one of a higher `similarity`
+            counts slightly more.
+    """
     progress = progress or Progress()
     fused = unanimous(atlases[0].labels.voxels)
     disputed = disagreement([atlas.labels.voxels for atlas in atlases])

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.grid import Box
 from MultiAtlasSegLib.core.images import Scan
@@ -55,7 +54,10 @@ def vote(
 ) -> Fused:
     """Give each voxel the label with the most votes, or the most weight.
 
-    A tie goes to the label of the atlas that correlates best with the scan around that voxel.
+    Args:
+        scan: Settles ties: they go to the atlas that correlates best with it around the voxel.
+        atlases: Warped to the scan's grid.
+        weights: One an atlas, 0 or more, on any scale. Default: all alike.
     """
     amounts = np.ones(len(atlases)) if weights is None else np.array(weights, np.float64)
     if not (amounts >= 0).all() or not amounts.sum() > 0:

@@ -1,7 +1,6 @@
 """No deformation: the affine alignment is the registration."""
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.methods.base import Registrar, Registration
 

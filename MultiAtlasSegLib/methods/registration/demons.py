@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.grid import Grid
@@ -70,10 +69,14 @@ def register_demons(
     backend: Backend,
     progress: Progress | None = None,
 ) -> Transform:
-    """Deform from `start`, and return `scan_to_atlas`, which has no folds.
+    """Return `scan_to_atlas`, which has no folds.
 
-    `iterations` are per level, coarse to fine, the last at the scan's resolution. After each, the whole field is
-    smoothed by `sigma_voxels`.
+    Args:
+        scan: The fixed image, with intensities from 0 to 1.
+        atlas: The moving image, likewise.
+        start: A first `scan_to_atlas`.
+        iterations: Per pyramid level, coarse to fine. The last is at the scan's resolution.
+        sigma_voxels: The Gaussian that smooths the whole field after each iteration, in voxels of the level.
     """
     progress = progress or Progress()
     displacement = start.displacement

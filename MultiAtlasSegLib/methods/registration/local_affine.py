@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.grid import Grid
@@ -124,9 +123,14 @@ def register_local_affine(
     backend: Backend,
     progress: Progress | None = None,
 ) -> LocalAffineFit:
-    """Deform from `start`. Intensities run from 0 to 1. `smoothness` scales the tie between cells' geometry.
+    """Fit an affine motion, a contrast and a brightness in each neighbourhood.
 
-    `iterations` are per level, coarse to fine, the last at the scan's resolution.
+    Args:
+        scan: The fixed image, with intensities from 0 to 1.
+        atlas: The moving image, likewise.
+        start: A first `scan_to_atlas`.
+        iterations: Per pyramid level, coarse to fine. The last is at the scan's resolution.
+        smoothness: Scales the paper's lambda for the geometric parameters, which ties neighbouring cells.
     """
     progress = progress or Progress()
     anywhere = Grid((1, 1, 1), np.eye(4))

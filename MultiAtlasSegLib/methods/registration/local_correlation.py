@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.options import iterations_option, option
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.greedy import CorrelationTarget

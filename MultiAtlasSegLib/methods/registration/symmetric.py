@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.grid import Grid, make_box
@@ -123,9 +122,14 @@ def register_symmetric(
     backend: Backend,
     progress: Progress | None = None,
 ) -> SymmetricTransform:
-    """Deform from `start`, a first `scan_to_atlas`. The scan's channels share one grid, and so do the atlas's.
+    """Deform scan and atlas towards each other, by ascent on their local correlation.
 
-    `iterations` are per level, coarse to fine, the last at the scan's resolution. Sigmas are counted in cells of the control grid.
+    Args:
+        channels: The pairs of images. The scan's share one grid, and so do the atlas's.
+        start: A first `scan_to_atlas`.
+        iterations: Per pyramid level, coarse to fine. The last is at the scan's resolution.
+        force_sigma: The Gaussian that smooths each step, in cells of the control grid, which are two voxels wide.
+        field_sigma: The Gaussian that smooths both fields after each step, in cells.
     """
     progress = progress or Progress()
     to_scan = DisplacementField(np.zeros((3, 2, 2, 2)), Grid((2, 2, 2), np.eye(4)))

@@ -4,9 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from MultiAtlasSegLib.context.candidates import Candidate
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Candidate, Job, Subject
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.options import option
 from MultiAtlasSegLib.core.progress import Progress

@@ -7,9 +7,7 @@ import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache, key_hash
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.log import Finding
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Finding, Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.preprocessing.contrast.probe import (

@@ -27,7 +27,7 @@ _FEWEST_VOXELS = 200
 class CurveFit:
     """A curve's values at the knots, and how well the scan's detail correlates with the atlases' before and after.
 
-    `detail_correlation` is the correlation between the atlases' detail before and after: 1 where the curve changes nothing.
+    `detail_correlation` is that between the atlases' detail before and after: 1 where the curve changes nothing.
     """
 
     curve: np.ndarray

@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.log import Finding
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Finding, Job, Subject
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.morphology import largest_component

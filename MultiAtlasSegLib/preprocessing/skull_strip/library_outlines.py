@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.preprocessing.outline import Outline, trace_outline
 

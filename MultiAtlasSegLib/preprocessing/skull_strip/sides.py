@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.preprocessing.options import PreparationOptions

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan

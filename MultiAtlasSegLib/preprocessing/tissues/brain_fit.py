@@ -45,7 +45,7 @@ FAILED_CORRELATION, DOUBTFUL_CORRELATION = 0.5, 0.6
 class BrainFit:
     """A template fitted to the `box` of a scan. The arrays lie on `grid`, which covers that box at another spacing.
 
-    `template_correlation` is the correlation, deep in the brain, of the scan with the deformed template in the scan's contrast.
+    `template_correlation` is that, deep in the brain, of the scan with the deformed template in the scan's contrast.
     `channels` is how many took part: a second one that does not cover the brain is left out.
     """
 

@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 import SimpleITK as sitk
 
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.log import Finding
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Finding, Job, Subject
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import CSF
 from MultiAtlasSegLib.core.progress import Progress

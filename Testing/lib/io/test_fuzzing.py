@@ -8,8 +8,8 @@ from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.io.label_maps import read_named_label_map
 from MultiAtlasSegLib.io.label_tables import read_label_table, write_label_table
 from MultiAtlasSegLib.io.nifti import nifti_header_bytes
+from MultiAtlasSegLib.io.scan_lists import read_scan_list
 from MultiAtlasSegLib.io.scans import read_scan
-from MultiAtlasSegLib.io.tables import read_scan_list
 from support.dicom_files import write_enhanced, write_series
 from support.fuzzing import fuzz
 from support.grids import centred_grid

@@ -9,7 +9,8 @@ import pytest
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.io.formats import companion_files, image_stem, is_image_file
 from MultiAtlasSegLib.io.hashes import content_hash
-from MultiAtlasSegLib.io.tables import read_csv, read_scan_list, write_csv
+from MultiAtlasSegLib.io.scan_lists import read_scan_list
+from MultiAtlasSegLib.io.tables import read_csv, write_csv
 from MultiAtlasSegLib.io.versions import read_json, write_json
 from support.image_files import Warnings, save, some_voxels
 

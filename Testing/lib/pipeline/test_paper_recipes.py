@@ -16,6 +16,7 @@ from MultiAtlasSegLib.imaging.warping import warp_labels, warp_scan
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.methods.selection.graph import method as graph
 from MultiAtlasSegLib.pipeline.labelling import make_job
 from support.deformations import harmonic
 from support.grids import world_points
@@ -95,7 +96,7 @@ def test_a_pair_is_measured_once_for_all_subsets_and_structures_until_an_atlas_c
     library = shutil.copytree(phantom.library, tmp_path / "library")
     settings = RECIPES["graph"].with_values({"registration.method": "affine"})
     job = make_job(AtlasLibrary(library).subset(only=["01", "02", "03"]), settings, Backend.choose(threads=1))
-    assert graph.train(job, Progress()) == "the atlas graph"
+    assert graph.GraphSelection().train(job, Progress()) == "the atlas graph"
     segment(phantom.scan, library, settings=settings, only=["01", "03"], structures=[10], threads=1)
     assert sorted(pairs_measured) == [["01", "02"], ["01", "03"], ["02", "03"]]
     changed = read_scan(library / "images/03.nii.gz")

@@ -4,11 +4,12 @@ import pytest
 import MultiAtlasSegLib
 from Benchmarks.data import group_dice
 from MultiAtlasSegLib import AtlasLibrary, Cancelled, InputError, Progress, Settings, read_scan, segment
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.imaging.warping import resample_field
 from MultiAtlasSegLib.io.label_maps import read_label_map
+from MultiAtlasSegLib.pipeline import memory
 from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
 
 

@@ -9,7 +9,7 @@ from MultiAtlasSegLib.cli.main import main
 from MultiAtlasSegLib.core.errors import Cancelled
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
-from MultiAtlasSegLib.pipeline.labelling import make_job
+from MultiAtlasSegLib.pipeline.labelling import _Pipeline, label_held_out, make_job
 from MultiAtlasSegLib.pipeline.training import train_library
 from support.training import entries, shifted, small_phantom, with_changed_atlas
 
@@ -24,14 +24,14 @@ def small(tmp_path_factory):
 @pytest.fixture
 def labelled(monkeypatch):
     """Each atlas that training labels, with the atlases that it had for that."""
-    calls, real = [], held_out.label_held_out
+    calls, real = [], label_held_out
 
     def spy(job, atlas_id, progress, **options):
         labelling = real(job, atlas_id, progress, **options)
         calls.append((atlas_id, {atlas.id for atlas in labelling.atlases}))
         return labelling
 
-    monkeypatch.setattr(held_out, "label_held_out", spy)
+    monkeypatch.setattr(_Pipeline, "label_held_out", staticmethod(spy))
     return calls
 
 
@@ -51,7 +51,7 @@ def test_best_beats_the_same_run_uncorrected_and_needs_no_training_after_the_com
 def test_the_labels_of_the_atlas_being_scored_have_no_part_in_its_result(small, tmp_path, monkeypatch, fastest):
     def scored(library, cache):
         monkeypatch.setenv("MULTIATLASSEG_CACHE", str(cache))
-        labelling = held_out.label_held_out(make_job(AtlasLibrary(library), BEST, fastest), "01", Progress())
+        labelling = label_held_out(make_job(AtlasLibrary(library), BEST, fastest), "01", Progress())
         assert any(atlas.mirrored for atlas in labelling.atlases)
         return entries(cache, "corrector"), labelling.fused.confidence.tobytes(), labelling.codes.tobytes()
 

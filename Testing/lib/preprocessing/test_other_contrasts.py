@@ -6,10 +6,11 @@ import pytest
 from Benchmarks.simulated_contrasts import simulated, thick_slices
 from MultiAtlasSegLib import AtlasLibrary, Progress, Settings, read_scan, segment
 from MultiAtlasSegLib.atlases.phantom import phantom_subject
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.writers import write_volume
+from MultiAtlasSegLib.methods.registry import resolved
 from MultiAtlasSegLib.pipeline.labelling import make_job
 from MultiAtlasSegLib.preprocessing.contrast.matching import match_contrast, plan_stripping
 from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
@@ -28,7 +29,7 @@ def dice(result, reference):
 def matched(scan, folder, backend, changes=None):
     library = AtlasLibrary(folder)
     job = make_job(library, Settings().with_values(changes or {}), backend)
-    return match_contrast(standard_subject(Subject(scan), library, backend), job, Progress())[1]
+    return resolved(match_contrast(standard_subject(Subject(scan), library, backend), job, Progress()))
 
 
 @pytest.mark.parametrize("contrast", ["t2", "pd", "flair"])
@@ -45,7 +46,7 @@ def test_default_notices_another_contrast_labels_it_and_says_so(phantom, contras
 def test_a_t1_of_another_scanner_is_not_another_contrast(phantom, fastest, change):
     scan = scan_in("t1")
     job = matched(scan.with_voxels(change(scan.voxels)), phantom.library, fastest)
-    assert (job.settings.fusion.method, job.atlases.key, job.log.findings) == ("joint", (), [])
+    assert (job.settings.fusion.method, job.atlases.key, job.log.findings) == ("joint", [], [])
     assert "contrast" not in job.log.methods
 
 
@@ -59,9 +60,9 @@ def test_noise_in_the_shape_of_a_brain_fails_and_switches_nothing(phantom, faste
 
 def test_the_settings_overrule_the_images(phantom, fastest):
     never = matched(scan_in("t2"), phantom.library, fastest, {"contrast.match": "never"})
-    assert (never.settings.fusion.method, never.atlas_key) == ("joint", ())
+    assert (never.settings.fusion.method, never.atlases.key) == ("joint", [])
     always = matched(scan_in("t1"), phantom.library, fastest, {"contrast.match": "always", "fusion.method": "staple"})
-    assert (always.settings.fusion.method, len(always.atlas_key)) == ("staple", 1)
+    assert (always.settings.fusion.method, len(always.atlases.key)) == ("staple", 1)
 
 
 def test_in_a_mixed_library_only_the_atlases_of_another_contrast_change(phantom, fastest, tmp_path):
@@ -72,7 +73,7 @@ def test_in_a_mixed_library_only_the_atlases_of_another_contrast_change(phantom,
         job = matched(scan_in(contrast), library, fastest)
         assert [group["atlases"] for group in job.log.details["contrast"]["groups"] if group["curve"]] == [changed]
         assert job.settings.fusion.method == fusion
-        for atlas in map(job.load_atlas, job.library.ids):
+        for atlas in map(job.atlases.load, job.library.ids):
             fluid, white = (atlas.image.voxels[atlas.labels.voxels == job.library.table.code(i)].mean() for i in (4, 2))
             assert (fluid > white) == (contrast == "t2")
 
@@ -106,7 +107,7 @@ def test_thick_slices_keep_their_place_and_their_mean():
 def test_an_old_brain_differs_only_in_another_contrast(data, fastest, scan, differs):
     library = AtlasLibrary(data / "miccai2012/atlases").subset(only=["1000", "1001"])
     subject = standard_subject(Subject(read_scan(data / f"miccai2012/test/{scan}.nii.gz")), library, fastest)
-    job = match_contrast(subject, make_job(library, Settings(), fastest), Progress())[1]
+    job = match_contrast(subject, make_job(library, Settings(), fastest), Progress())
     assert job.log.details["contrast"]["differs"] == differs
 
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from MultiAtlasSegLib import AtlasLibrary, InputError, Settings, read_scan, segment
 from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject, write_phantom
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.core.grid import Grid, apply_matrix
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE
@@ -19,11 +19,14 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.io.writers import write_volume
+from MultiAtlasSegLib.methods.selection.graph import method as graph
 from MultiAtlasSegLib.pipeline.labelling import make_job
 from MultiAtlasSegLib.pipeline.training import train_library
-from MultiAtlasSegLib.preprocessing.prepare import prepare
+from MultiAtlasSegLib.preprocessing import bias
+from MultiAtlasSegLib.preprocessing.prepare import strip_and_refine
 from MultiAtlasSegLib.preprocessing.skull_strip.library_outlines import LibraryOutlines
 from MultiAtlasSegLib.preprocessing.skull_strip.sides import find_template
+from MultiAtlasSegLib.preprocessing.template import sources
 
 SPACING_MM = 4.0
 ATLASES = (1, 2, 3)
@@ -63,7 +66,9 @@ def run(scan, library, values=None, **inputs):
 
 def prepared(subject, library, backend, values=None):
     """Run the preparation alone. Return its subject and its job."""
-    return prepare(subject, make_job(AtlasLibrary(library), Settings().with_values(values or {}), backend), Progress())
+    return strip_and_refine(
+        subject, make_job(AtlasLibrary(library), Settings().with_values(values or {}), backend), Progress()
+    )
 
 
 def template_of(library, backend, name=""):
@@ -111,7 +116,7 @@ def test_the_templates_priors_hold_the_atlases_mean_tissue_volumes(library, tmp_
 def test_the_template_is_made_once_until_its_atlases_or_their_tissues_change(library, tmp_path, fastest, monkeypatch):
     monkeypatch.setenv("MULTIATLASSEG_CACHE", str(tmp_path / "cache"))
     averaged = []
-    monkeypatch.setattr(templates, "mean_template", lambda brains, **_: averaged.append(len(brains)) or brains[0])
+    monkeypatch.setattr(sources, "mean_template", lambda brains, **_: averaged.append(len(brains)) or brains[0])
     folder = shutil.copytree(library, tmp_path / "library")
     assert "the template" in train_library(make_job(AtlasLibrary(folder), Settings(), fastest), Progress())
     before = template_of(AtlasLibrary(library), fastest)
@@ -198,7 +203,7 @@ def test_an_atlas_with_few_labels_is_stripped_with_the_scan_as_the_template(brai
 def test_training_measures_the_graph_of_heads_as_a_run_strips_them(head_library, brain, fastest, monkeypatch):
     values = {"preparation.skull_stripping": "both", "selection.method": "graph", "registration.method": "affine"}
     pair = AtlasLibrary(head_library).subset(only=["01", "02"])
-    graph.train(make_job(pair, Settings().with_values(values), fastest), Progress())
+    train_library(make_job(pair, Settings().with_values(values), fastest), Progress())
     monkeypatch.setattr(graph._Graph, "_pair", lambda *_: pytest.fail("the pair was measured again"))
     assert sorted(run(brain.scan, pair, values).record["details"]["graph"]["costs_to_scan"]) == ["01", "02"]
 
@@ -245,7 +250,7 @@ def test_the_corrected_scan_has_the_inputs_units_whatever_their_offset(library, 
     def bias_on(grid):
         return np.exp(grid.to_world(np.moveaxis(np.indices(grid.shape), 0, -1))[..., 1] / 300)
 
-    monkeypatch.setattr(intensities, "n4_bias", lambda scan, *_, **__: scan.with_voxels(bias_on(scan.grid)))
+    monkeypatch.setattr(bias, "n4_bias", lambda scan, *_, **__: scan.with_voxels(bias_on(scan.grid)))
     biased = head.scan.with_voxels(head.scan.voxels * bias_on(head.scan.grid) + offset)
     job = prepared(Subject(biased, mask=head.brain_mask), library, fastest, {"preparation.bias_correction": True})[1]
     corrected = on_grid(job.log.images["corrected"], biased.grid, fastest).voxels

@@ -1,7 +1,8 @@
 import pytest
 
 from MultiAtlasSegLib import Settings
-from MultiAtlasSegLib.pipeline.settings import describe_settings
+from MultiAtlasSegLib.methods.registry import STAGES
+from MultiAtlasSegLib.preprocessing.options import DESCRIPTIONS
 from MultiAtlasSegLib.report.methods import methods_paragraph
 
 
@@ -25,19 +26,18 @@ def test_the_paragraph_tells_what_ran_with_its_settings_and_cites_only_that():
     assert "3 atlases" not in methods_paragraph(ran, one_scan=False)[0]
 
 
-@pytest.mark.parametrize("setting", [s for s in describe_settings() if s.key.endswith(".method")], ids=lambda s: s.key)
-def test_every_method_that_can_be_chosen_has_a_sentence(setting):
-    assert set(setting.rules.choices) - {"auto", "none"} == set(SENTENCES[setting.key.partition(".")[0]])
-
-
-def test_every_sentence_is_filled_in_and_every_paper_is_cited():
-    cited = set()
-    for stage, methods in SENTENCES.items():
-        for method in methods:
-            text, references = methods_paragraph(record({stage: method}))
-            assert not set(text) & set("[]{}"), text
-            cited.update(references)
-    assert cited == {citation.full for citation in CITATIONS.values()}
+@pytest.mark.parametrize(
+    ("stage", "name", "citations"),
+    [
+        *((stage, method.name, method.citations) for stage in STAGES for method in STAGES[stage].methods),
+        *((step, name, each.citations) for step in DESCRIPTIONS for name, each in DESCRIPTIONS[step].items()),
+    ],
+)
+def test_every_sentence_is_filled_in_and_cites_its_references(stage, name, citations):
+    text, references = methods_paragraph(record({stage: name}))
+    assert not set(text) & set("[]{}") and " was: " not in text, text
+    assert references == sorted(citation.full for citation in citations)
+    assert all(citation.short in text for citation in citations)
 
 
 def test_lddmm_is_credited_only_with_the_parts_that_ran():
@@ -50,8 +50,8 @@ def test_lddmm_is_credited_only_with_the_parts_that_ran():
 
 def test_what_joint_fusion_adds_to_its_paper_is_said_where_it_is_on():
     off = {"joint.smoothing_voxels": 0, "joint.size_exponent": 0}
-    assert "Close votes" in methods_paragraph(record({"fusion": "joint"}))[0]
-    assert "Close votes" not in methods_paragraph(record({"fusion": "joint"}, off))[0]
+    assert "At ambiguous voxels" in methods_paragraph(record({"fusion": "joint"}))[0]
+    assert "At ambiguous voxels" not in methods_paragraph(record({"fusion": "joint"}, off))[0]
 
 
 def test_generative_fusions_departures_from_its_paper_are_said_where_they_are_on():

@@ -45,7 +45,13 @@ def train_corrector(examples: Sequence[Examples], *, code_count: int, progress: 
 def corrected(
     fused: Fused, boundary: Boundary, network: Network, *, backend: Backend, progress: Progress | None = None
 ) -> Fused:
-    """Return the fusion with each boundary voxel decided anew. Its winner and rival share the votes they had."""
+    """Decide each boundary voxel anew, between its label and its rival, which share the votes that they had.
+
+    Args:
+        fused: The fusion to correct.
+        boundary: Its boundary voxels, with their features.
+        network: From `train_corrector`.
+    """
     if not len(boundary):
         return fused
     chunks = [slice(start, start + _CHUNK_VOXELS) for start in range(0, len(boundary), _CHUNK_VOXELS)]

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from MultiAtlasSegLib.atlases.cache import Cache
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.options import option

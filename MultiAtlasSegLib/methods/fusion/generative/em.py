@@ -54,10 +54,18 @@ def generative_fusion(
     backend: Backend,
     progress: Progress | None = None,
 ) -> GenerativeFit:
-    """Fuse label maps on the grid of a scan, whose intensities run from 0 to 1 with 0 for padding.
+    """Fuse label maps by variational EM, with the scan's own intensities as the only image.
 
-    Without `marginalize`, each iteration commits to one label a voxel. Without `border_mixtures`, a label has one
-    Gaussian wherever it lies. Both are then as in the paper. A code shares its mixtures with its entry in `contralateral`.
+    Args:
+        scan: With intensities from 0 to 1, and 0 for padding.
+        labels: The atlases' codes, warped to the scan's grid.
+        beta: The weight of the Markov random field over atlas membership.
+        rho: The slope of the LogOdds priors, per millimetre of signed distance.
+        bias_degree: Of the bias field's polynomial.
+        iterations: Of EM, at most.
+        marginalize: Without it, each iteration commits to one label a voxel, as in the paper.
+        border_mixtures: Without it, a label has one Gaussian wherever it lies, as in the paper.
+        contralateral: For each code, the code with which it shares its mixtures.
     """
     progress = progress or Progress()
     priors = label_priors(labels, rho=rho, backend=backend, progress=progress.part(0, 0.3))

@@ -44,7 +44,7 @@ class Mismatch:
 class FlowEnergy:
     """The integral of the velocity's squared norm over time, plus the mismatch at the end of the flow.
 
-    The velocity is `held + S z`, for a smoothing S that is 0 on the outermost control points. In the space whose kernel is
+    The velocity is `held + S z`, for a smoothing S that is 0 on the grid's faces. In the space whose kernel is
     `S S^T`, the squared norm of `S z` is that of the coefficients z. So plain descent on z is Beg's descent along
     the Sobolev gradient. Velocities and coefficients have shape (times, 3, *control.shape).
     """
@@ -86,7 +86,7 @@ class FlowEnergy:
 
 
 class AffineEnergy:
-    """The mismatch under an affine map of the control points, given by 3x4 parameters that each move them by about a control point."""
+    """The mismatch under an affine map of the control grid, whose 3x4 parameters each move it by about a cell."""
 
     def __init__(self, data: Mismatch, *, strain_weight: float) -> None:
         self._data, self._strain_weight = data, strain_weight

@@ -1,7 +1,7 @@
 """Large deformation diffeomorphic metric mapping (Beg et al. 2005), with any number of weighted channels.
 
-The unknown is a time-dependent velocity field on control points two voxels apart. It is a sum of parts of different widths,
-each with its own norm, which are found from the widest to the narrowest on ever finer images.
+The unknown is a time-dependent velocity field on control points two voxels apart. It is a sum of parts of
+different widths, each with its own norm, found from the widest to the narrowest on ever finer images.
 """
 
 from collections.abc import Sequence
@@ -51,7 +51,7 @@ class Channel:
 class Flow:
     """The map from the fixed world to the moving one: each of the `steps` in turn, then `affine`.
 
-    `steps` is the velocity times a time step's length, of shape (times, 3, *control.shape), counted in cells of the control grid.
+    `steps` is the velocity times a time step's length, of shape (times, 3, *control.shape), in cells.
     `energies` holds, for each level, the energy before its first iteration and after each.
     """
 
@@ -92,9 +92,16 @@ def register_lddmm(
     backend: Backend,
     progress: Progress | None = None,
 ) -> Flow:
-    """Find the flow that carries `box`, a part of the fixed world, to the moving one. `start` is a 4x4 affine map.
+    """Find the flow from a part of the fixed world to the moving one (Beg et al. 2005).
 
-    `iterations` are per level, coarse to fine: the last at the box's resolution, each before it at half the next.
+    Args:
+        channels: The pairs of images whose weighted squared differences are the data term.
+        box: The part of the fixed world, at the finest resolution.
+        start: A 4x4 affine map from the fixed world to the moving one, in millimetres.
+        iterations: Per pyramid level, coarse to fine. The last is at the box's resolution.
+        time_steps: Into how many steps the velocity v(t) is cut.
+        stiffness: Scales the velocity's norm in the energy.
+        refine_affine: Whether `start` is first refined on the same data term.
     """
     progress = progress or Progress()
     schedule = [

@@ -11,10 +11,7 @@ from typing import Any
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache, key_hash
-from MultiAtlasSegLib.context.atlas_set import AtlasSet
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.log import Finding
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import AtlasSet, Finding, Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.errors import InputError, SettingsError

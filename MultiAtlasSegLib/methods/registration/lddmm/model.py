@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from MultiAtlasSegLib.atlases.mirroring import mirrored, reflected
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.grid import Grid, bounding_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from MultiAtlasSegLib.context.job import Job
+from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.grid import Grid, bounding_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import Transform

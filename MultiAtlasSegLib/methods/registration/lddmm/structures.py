@@ -17,7 +17,7 @@ _FEWEST_VOXELS = 100
 def compact_structures(atlases: Sequence[Atlas], table: LabelTable) -> tuple[int, ...]:
     """Return the codes that are small, central and enclosed by other labels: in a brain, the subcortical ones.
 
-    Contralateral structures are chosen together. Where the labels fill little of the images, or none qualifies, all are returned.
+    Left and right go together. Where the labels fill little of the images, or none qualifies, all are returned.
     """
     contralateral = table.mirror_codes()
     measures = np.array([_measures(atlas, table.code_count) for atlas in atlases])

@@ -8,10 +8,8 @@ import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.context import Job, JobSettings, RunLog, Subject
 from MultiAtlasSegLib.context.atlas_set import AtlasSet, standard_atlas
-from MultiAtlasSegLib.context.job import Job, JobSettings
-from MultiAtlasSegLib.context.log import RunLog
-from MultiAtlasSegLib.context.subject import Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap

@@ -27,7 +27,11 @@ def edge_costs(difference: np.ndarray, energy: np.ndarray, *, intensity_weight: 
 
 
 def find_clusters(costs: np.ndarray) -> list[Cluster]:
-    """Cluster n atlases, cheapest exemplar first. `costs[i, j]` leads from atlas i to j, where j = n is the scan."""
+    """Cluster the atlases by the last atlas on their shortest path to the scan. The cheapest exemplar comes first.
+
+    Args:
+        costs: Shape (n, n + 1), from 0 to 1. `costs[i, j]` leads from atlas i to atlas j, and j = n is the scan.
+    """
     from scipy.sparse.csgraph import floyd_warshall
 
     count = len(costs)

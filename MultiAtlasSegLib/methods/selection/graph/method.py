@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
-from MultiAtlasSegLib.context.job import Job
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.options import option

@@ -146,7 +146,7 @@ def test_a_blank_scan_at_the_settings_limits_gives_valid_shares(backend, value):
 
 
 def test_threads_change_nothing(fastest, monkeypatch):
-    monkeypatch.setattr("MultiAtlasSegLib.fusion.generative_priors._CHUNK_VOXELS", 200)
+    monkeypatch.setattr("MultiAtlasSegLib.methods.fusion.generative.priors._CHUNK_VOXELS", 200)
     one, three = (fit(scan_of(noise=0.1), ATLASES, Backend(fastest.name, threads)) for threads in (1, 3))
     np.testing.assert_array_equal(one.fused.confidence, three.fused.confidence)
     assert one.bounds == three.bounds

@@ -16,7 +16,9 @@ from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.label_tables import write_label_table
 from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.io.writers import write_volume
+from MultiAtlasSegLib.methods.registration.lddmm import model
 from MultiAtlasSegLib.methods.registration.lddmm.training_set import TrainingSet
+from MultiAtlasSegLib.methods.registry import resolved
 from MultiAtlasSegLib.pipeline.labelling import make_job
 from MultiAtlasSegLib.pipeline.training import train_library
 
@@ -138,11 +140,11 @@ def test_a_library_of_maps_lends_no_copy_of_an_excluded_atlas(phantom, tool, fas
     assert maps.source.library.ids == ("01", "03", "04", "05")
 
 
-def test_a_mirrored_atlas_has_the_reflection_of_its_twin_structures_map(tool, fastest):
+def test_a_mirrored_atlas_has_the_reflection_of_the_contralateral_map(tool, fastest):
     library = AtlasLibrary(tool[0])
     left, right = (library.table.code(label) for label in THALAMI)
     settings = RECIPE.with_values({"selection.mirror": True, "lddmm.initial_labels": "given"})
-    job = make_job(library, settings, fastest, [left])
+    job = resolved(make_job(library, settings, fastest, [left]))
     trained, atlas = model.Model(job, Progress()), job.atlases.load("01")
     plain_maps = trained.equipped(atlas, Progress())[1]
     reflection, maps = trained.equipped(mirrored(atlas, library.table), Progress())
@@ -172,22 +174,22 @@ def test_correction_repairs_an_atlas_that_was_labelled_badly(phantom, result, tm
 
 
 def test_an_atlas_has_no_part_in_its_own_initial_segmentation_nor_once_excluded_in_any(phantom, tmp_path, fastest):
-    augmented = shutil.copytree(phantom.library, tmp_path / "library")
-    edit_labels(augmented / "labels/01.nii.gz", lambda ids: np.where(np.isin(ids, THALAMI), 12, ids))
+    edited = shutil.copytree(phantom.library, tmp_path / "library")
+    edit_labels(edited / "labels/01.nii.gz", lambda ids: np.where(np.isin(ids, THALAMI), 12, ids))
 
     def initial(folder, atlas_id):
         library = AtlasLibrary(folder).subset(only=["01", "02", "03"])
-        training = TrainingSet(library, (library.table.code(10),), False, fastest)
+        training = TrainingSet(library, (library.table.code(10),), False, make_job(library, RECIPE, fastest))
         return training.initial_labels(atlas_id, Progress()).voxels
 
-    assert np.array_equal(initial(augmented, "01"), initial(phantom.library, "01"))
-    assert not np.array_equal(initial(augmented, "02"), initial(phantom.library, "02"))
+    assert np.array_equal(initial(edited, "01"), initial(phantom.library, "01"))
+    assert not np.array_equal(initial(edited, "02"), initial(phantom.library, "02"))
 
     with pytest.MonkeyPatch.context() as patch:
         loaded, load = set(), AtlasLibrary.load
         patch.setattr(AtlasLibrary, "load", lambda self, name, *rest: loaded.add(name) or load(self, name, *rest))
         patch.setenv("MULTIATLASSEG_CACHE", str(tmp_path / "cache"))
-        run(phantom, augmented, exclude=["01", "05"], structures=[10])
+        run(phantom, edited, exclude=["01", "05"], structures=[10])
     assert loaded == {"02", "03", "04"}
 
 
