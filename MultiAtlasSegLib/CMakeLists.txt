@@ -235,6 +235,7 @@ set(MODULE_PYTHON_SCRIPTS
   quality/folds.py
   quality/volumes.py
   report/__init__.py
+  report/cells.py
   report/methods.py
   report/page.py
   report/plots.py

@@ -12,6 +12,11 @@ if TYPE_CHECKING:
     from MultiAtlasSegLib.pipeline.settings import Settings
 
 
+def add_library_and_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, or a name in the catalog")
+    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the outputs")
+
+
 def add_run_arguments(parser: argparse.ArgumentParser, *, several_recipes: bool = False) -> None:
     """Add what says how to label. With `several_recipes`, `args.recipe` is a list, or None."""
     group = parser.add_argument_group("method")

@@ -4,7 +4,7 @@ import argparse
 from collections import Counter
 from pathlib import Path
 
-from MultiAtlasSegLib.cli.arguments import add_run_arguments, settings_from
+from MultiAtlasSegLib.cli.arguments import add_library_and_output, add_run_arguments, settings_from
 from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
 from MultiAtlasSegLib.cli.spreading import add_spread_arguments, spread_from
 from MultiAtlasSegLib.core.progress import Progress
@@ -29,8 +29,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "scans", metavar="SCAN_OR_FOLDER", nargs="+", help="scans, folders to search, list files, or a BIDS dataset"
     )
-    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, or a name in the catalog")
-    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the outputs")
+    add_library_and_output(parser)
     parser.add_argument("--series", metavar="SERIES", help="which series of each DICOM folder to read")
     parser.add_argument(
         "--bids-suffix", metavar="SUFFIX", default="T1w", help="which scans of a BIDS dataset to read (default: T1w)"

@@ -2,7 +2,7 @@
 
 import argparse
 
-from MultiAtlasSegLib.cli.arguments import add_run_arguments, settings_from
+from MultiAtlasSegLib.cli.arguments import add_library_and_output, add_run_arguments, settings_from
 from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
 from MultiAtlasSegLib.core.progress import Progress
 
@@ -15,8 +15,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         epilog="example: multiatlasseg segment scan.nii.gz --atlases my_atlases -o out",
     )
     parser.add_argument("scan", metavar="SCAN", help="a NIfTI, NRRD, MetaImage or MGH file, or a DICOM folder")
-    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, or a name in the catalog")
-    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the outputs")
+    add_library_and_output(parser)
     parser.add_argument("--series", metavar="SERIES", help="which series of a DICOM folder to read")
     parser.add_argument("--second-channel", metavar="SCAN", help="another contrast, such as T2, aligned with SCAN")
     parser.add_argument("--mask", metavar="FILE", help="a brain mask, used in place of skull stripping")

@@ -3,7 +3,7 @@
 import argparse
 import math
 
-from MultiAtlasSegLib.cli.arguments import add_run_arguments, settings_from
+from MultiAtlasSegLib.cli.arguments import add_library_and_output, add_run_arguments, settings_from
 from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
 from MultiAtlasSegLib.cli.spreading import add_spread_arguments, spread_from
 from MultiAtlasSegLib.core.progress import Progress
@@ -18,8 +18,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "and goes on where it stopped.",
         epilog="example: multiatlasseg validate --atlases my_atlases -o check --recipe default --recipe fast",
     )
-    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, or a name in the catalog")
-    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the outputs")
+    add_library_and_output(parser)
     parser.add_argument(
         "--folds",
         metavar="K",

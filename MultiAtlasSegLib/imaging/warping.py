@@ -9,13 +9,7 @@ from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform, mix_components
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.kernels.reference.sampling import (
-    affine_coordinates,
-    sample_labels,
-    sample_lattice,
-    sample_linear,
-    sample_votes,
-)
+from MultiAtlasSegLib.kernels.reference import sampling
 from MultiAtlasSegLib.kernels.smoothing import gaussian, kernel_input
 
 _SLAB_VOXELS = 1 << 17  # coordinates are made a slab at a time, so that they stay in the processor's cache
@@ -29,7 +23,7 @@ def warp_scan(
     """Interpolate a scan linearly on a grid. Outside the scan: its nearest value if `extend`, else 0."""
     source, voxels = kernel_input(scan.voxels), np.empty(grid.shape, np.float32)
     for slab, coordinates in _coordinates(grid, grid_to_scan, scan.grid, backend):
-        voxels[slab].reshape(-1)[:] = backend.kernel(sample_linear)(source, coordinates, extend)
+        voxels[slab].reshape(-1)[:] = backend.kernel(sampling.sample_linear)(source, coordinates, extend)
     return Scan(voxels, grid)
 
 
@@ -39,7 +33,7 @@ def warp_labels(labels: LabelMap, grid: Grid, grid_to_labels: Transform = _IDENT
         raise ValueError("only codes can be warped: encode the ids first")
     source, voxels = kernel_input(labels.voxels, np.uint16), np.empty(grid.shape, np.uint16)
     for slab, coordinates in _coordinates(grid, grid_to_labels, labels.grid, backend):
-        voxels[slab].reshape(-1)[:] = backend.kernel(sample_labels)(source, coordinates)
+        voxels[slab].reshape(-1)[:] = backend.kernel(sampling.sample_labels)(source, coordinates)
     return LabelMap(voxels, grid)
 
 
@@ -54,7 +48,7 @@ def resample_fused(fused: Fused, source: Grid, grid: Grid, *, backend: Backend) 
     votes = (first, kernel_input(larger + _LEAD), second, kernel_input(smaller))
     voxels = np.empty(grid.shape, np.uint16)
     for slab, coordinates in _coordinates(grid, _IDENTITY, source, backend):
-        voxels[slab].reshape(-1)[:] = backend.kernel(sample_votes)(*votes, coordinates)
+        voxels[slab].reshape(-1)[:] = backend.kernel(sampling.sample_votes)(*votes, coordinates)
     return LabelMap(voxels, grid)
 
 
@@ -89,7 +83,7 @@ def _coordinates(
     for start in range(0, nx, planes):
         slab = slice(start, min(start + planes, nx))
         part = grid.cropped((slab, slice(0, ny), slice(0, nz)))
-        coordinates = backend.kernel(affine_coordinates)(world2source @ part.index2world, *part.shape)
+        coordinates = backend.kernel(sampling.affine_coordinates)(world2source @ part.index2world, *part.shape)
         if field is not None and shifts is not None:
             part2field = field.grid.world2index @ part.index2world
             for axis in range(3):
@@ -101,6 +95,6 @@ def _sample_on(volume: np.ndarray, matrix: np.ndarray, shape: tuple[int, int, in
     steps = matrix.diagonal()[:3]
     if np.abs(matrix[:3, :3] - np.diag(steps)).max() < 1e-7:
         lines = [(matrix[axis, 3] + steps[axis] * np.arange(shape[axis])).astype(np.float32) for axis in range(3)]
-        return backend.kernel(sample_lattice)(volume, *lines)
-    coordinates = backend.kernel(affine_coordinates)(matrix, *shape)
-    return backend.kernel(sample_linear)(volume, coordinates.reshape(3, -1), True).reshape(shape)
+        return backend.kernel(sampling.sample_lattice)(volume, *lines)
+    coordinates = backend.kernel(sampling.affine_coordinates)(matrix, *shape)
+    return backend.kernel(sampling.sample_linear)(volume, coordinates.reshape(3, -1), True).reshape(shape)

@@ -7,7 +7,8 @@ from typing import Any
 from MultiAtlasSegLib.core.citations import Description
 from MultiAtlasSegLib.methods.registry import STAGES
 from MultiAtlasSegLib.preprocessing.options import DESCRIPTIONS
-from MultiAtlasSegLib.report.page import Html, counted, findings_list, section, tag
+from MultiAtlasSegLib.report.cells import counted
+from MultiAtlasSegLib.report.page import Html, findings_list, section, tag
 
 
 def methods_section(

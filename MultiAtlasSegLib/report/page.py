@@ -3,12 +3,9 @@
 import base64
 import hashlib
 import html
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from importlib import resources
 
-from MultiAtlasSegLib.core.labels import Label
 from MultiAtlasSegLib.version import __version__
 
 
@@ -78,50 +75,3 @@ def badge(status: str) -> Html:
 def findings_list(findings: Iterable[tuple[str, str]]) -> Html:
     """List sentences, each after its severity."""
     return tag("ul", *(tag("li", badge(severity), tag("span", text)) for severity, text in findings), class_="findings")
-
-
-def structure_name(label: Label) -> Html:
-    return join([tag("span", class_="swatch", style="background:rgb({},{},{})".format(*label.rgb)), label.name])
-
-
-def counted(count: int, singular: str, plural: str | None = None) -> str:
-    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
-
-
-def volume_text(volume_mm3: float) -> str:
-    """Whole cubic millimetres, but three digits for the small structures of small animals."""
-    return f"{volume_mm3:,.0f}" if abs(volume_mm3) >= 100 else f"{volume_mm3:.3g}"
-
-
-@dataclass(frozen=True)
-class Cell:
-    """A table's cell that sorts by `key`, and not by its text. One without a key sorts last."""
-
-    content: object
-    key: float | None
-    numeric: bool = True
-
-
-def number(value: float | None, style: str = ".2f") -> Cell:
-    """Return a number's cell, in a format specification or as a 'volume'. None and NaN show as a dash."""
-    if value is None or not math.isfinite(value):
-        return Cell("\N{EN DASH}", None)
-    return Cell(volume_text(value) if style == "volume" else format(value, style), value)
-
-
-def sortable_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> Html:
-    """Return a table that a click on a heading sorts."""
-    numeric = [isinstance(cell, Cell) and cell.numeric for cell in rows[0]] if rows else [False] * len(headings)
-    head = (
-        tag("th", tag("button", heading) if heading else None, class_="number" if right else None, scope="col")
-        for heading, right in zip(headings, numeric, strict=True)
-    )
-    body = (tag("tr", *map(_cell, row)) for row in rows)
-    return tag("div", tag("table", tag("thead", tag("tr", *head)), tag("tbody", *body)), class_="wide")
-
-
-def _cell(cell: object) -> Html:
-    if not isinstance(cell, Cell):
-        return tag("td", cell)
-    key = "" if cell.key is None else f"{cell.key:.12g}"
-    return tag("td", cell.content, class_="number" if cell.numeric else None, data_key=key)

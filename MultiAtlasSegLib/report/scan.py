@@ -7,23 +7,9 @@ from PIL import Image
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import Label, LabelTable
+from MultiAtlasSegLib.report.cells import Cell, counted, number, sortable_table, structure_name, volume_text
 from MultiAtlasSegLib.report.methods import methods_section
-from MultiAtlasSegLib.report.page import (
-    Cell,
-    Html,
-    badge,
-    counted,
-    data_uri,
-    findings_list,
-    number,
-    page,
-    remark,
-    section,
-    sortable_table,
-    structure_name,
-    tag,
-    volume_text,
-)
+from MultiAtlasSegLib.report.page import Html, badge, data_uri, findings_list, page, remark, section, tag
 from MultiAtlasSegLib.report.plots import place_in_range, range_bar
 from MultiAtlasSegLib.report.slices import DOUBT_COLOURS, VIEWS, Planes, View, doubt_overlay, encoded
 

@@ -10,22 +10,9 @@ import numpy as np
 
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.evaluation.statistics import FEWEST_FOR_OUTLIERS, OUTLIER_Z, robust_z
+from MultiAtlasSegLib.report.cells import Cell, counted, number, sortable_table, structure_name
 from MultiAtlasSegLib.report.methods import methods_section
-from MultiAtlasSegLib.report.page import (
-    Cell,
-    Html,
-    badge,
-    counted,
-    data_uri,
-    join,
-    number,
-    page,
-    remark,
-    section,
-    sortable_table,
-    structure_name,
-    tag,
-)
+from MultiAtlasSegLib.report.page import Html, badge, data_uri, join, page, remark, section, tag
 from MultiAtlasSegLib.report.plots import Strip, strip_plot
 
 STATUSES = ("error", "refused", "fail", "warn", "ok")  # worst first

@@ -11,20 +11,9 @@ import numpy as np
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.evaluation.scores import Score, mean_dice
 from MultiAtlasSegLib.evaluation.statistics import OUTLIER_Z, PairedTest, holm_adjusted, paired_test, robust_z
+from MultiAtlasSegLib.report.cells import Cell, counted, number, sortable_table, structure_name
 from MultiAtlasSegLib.report.methods import methods_section
-from MultiAtlasSegLib.report.page import (
-    Cell,
-    Html,
-    counted,
-    findings_list,
-    number,
-    page,
-    remark,
-    section,
-    sortable_table,
-    structure_name,
-    tag,
-)
+from MultiAtlasSegLib.report.page import Html, findings_list, page, remark, section, tag
 from MultiAtlasSegLib.report.plots import Strip, strip_plot
 
 _SMALLEST_DICE_SIGMA = 0.01

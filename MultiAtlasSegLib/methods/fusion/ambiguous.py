@@ -5,12 +5,13 @@ Taking the largest share voxel by voxel leaves ragged edges, and wears small str
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from MultiAtlasSegLib.core.atlas import Fused
-from MultiAtlasSegLib.core.options import option
+from MultiAtlasSegLib.core.options import Options, option
 
 _CONTESTED_SHARE = 0.15  # a runner-up with less is never promoted
 _LEAST_WEIGHT = 0.1  # of a neighbour, against the voxel's own
@@ -57,6 +58,11 @@ def _neighbours(sigma_voxels: float) -> list[tuple[tuple[int, ...], np.float32]]
     offsets = list(itertools.product((-1, 0, 1), repeat=3))
     weights = np.exp(-0.5 * np.square(offsets).sum(axis=1) / max(sigma_voxels, 0.01) ** 2).astype(np.float32)
     return [(offset, weight) for offset, weight in zip(offsets, weights, strict=True) if weight >= _LEAST_WEIGHT]
+
+
+def other_options(method: Options) -> dict[str, Any]:
+    """Return a fusion's settings, less the two for ambiguous voxels."""
+    return {name: value for name, value in asdict(method).items() if name not in ("smoothing_voxels", "size_exponent")}
 
 
 def smoothing_option() -> float:

@@ -20,12 +20,7 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.reference.joint import best_shifts, joint_weights, patch_votes
 from MultiAtlasSegLib.kernels.windows import RADIUS
 from MultiAtlasSegLib.methods.base import Fusion
-from MultiAtlasSegLib.methods.fusion.ambiguous import (
-    ambiguity_sentence,
-    size_exponent_option,
-    smooth_ambiguous_voxels,
-    smoothing_option,
-)
+from MultiAtlasSegLib.methods.fusion import ambiguous
 from MultiAtlasSegLib.methods.fusion.blocks import Tally, blocks, fuse_disputed
 
 _NOISE_VARIANCE = 4e-4  # for intensities from 0 to 1; keeps flat patches from being stretched into noise
@@ -48,24 +43,19 @@ class JointFusion(Fusion):
     search_radius_voxels: int = option(1, "How far each atlas's patch may shift to fit the scan.", minimum=0, maximum=3)
     alpha: float = option(0.05, "Regularisation. More makes the weights more alike.", minimum=0.001, maximum=100)
     beta: float = option(2.0, "The power of the patch errors. More favours the best atlas.", minimum=1, maximum=4)
-    smoothing_voxels: float = smoothing_option()
-    size_exponent: float = size_exponent_option()
+    smoothing_voxels: float = ambiguous.smoothing_option()
+    size_exponent: float = ambiguous.size_exponent_option()
 
     @classmethod
     def describe(cls, settings: Mapping[str, Any], details: Mapping[str, Any]) -> str:
-        return cls.sentence + ambiguity_sentence(settings)
+        return cls.sentence + ambiguous.ambiguity_sentence(settings)
 
     def fuse(self, subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: Progress) -> Fused:
-        fused = joint_fusion(
-            subject.scan,
-            atlases,
-            search_radius_voxels=self.search_radius_voxels,
-            alpha=self.alpha,
-            beta=self.beta,
-            backend=job.backend,
-            progress=progress,
+        options = ambiguous.other_options(self)
+        fused = joint_fusion(subject.scan, atlases, **options, backend=job.backend, progress=progress)
+        return ambiguous.smooth_ambiguous_voxels(
+            fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent
         )
-        return smooth_ambiguous_voxels(fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent)
 
 
 def joint_fusion(

@@ -1,7 +1,7 @@
 """Demons registration (Thirion 1998), coarse to fine. It takes equal anatomy to have equal intensities."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -46,15 +46,9 @@ class DemonsRegistration(Registration):
         backend = job.backend
 
         def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:
-            return register_demons(
-                Pyramid(subject.scan, backend),
-                Pyramid(matched_to_scan(atlas.image, subject.scan, start, backend=backend), backend),
-                start,
-                iterations=self.iterations,
-                sigma_voxels=self.sigma_voxels,
-                backend=backend,
-                progress=progress,
-            )
+            matched = matched_to_scan(atlas.image, subject.scan, start, backend=backend)
+            scan, moving = Pyramid(subject.scan, backend), Pyramid(matched, backend)
+            return register_demons(scan, moving, start, **asdict(self), backend=backend, progress=progress)
 
         return register
 

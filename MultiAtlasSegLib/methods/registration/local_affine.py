@@ -7,7 +7,7 @@ cell's parameters to its neighbours'.
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -72,25 +72,9 @@ class LocalAffineRegistration(Registration):
         demons, backend = job.settings.options(DemonsRegistration), job.backend
 
         def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:
-            scan = Pyramid(subject.scan, backend)
-            fit = register_local_affine(
-                scan,
-                Pyramid(atlas.image, backend),
-                start,
-                iterations=self.iterations,
-                smoothness=self.smoothness,
-                backend=backend,
-                progress=progress,
-            )
-            return refine_with_demons(
-                scan,
-                atlas.image,
-                fit,
-                iterations=demons.iterations,
-                sigma_voxels=demons.sigma_voxels,
-                backend=backend,
-                progress=progress,
-            )
+            scan, moving = Pyramid(subject.scan, backend), Pyramid(atlas.image, backend)
+            fit = register_local_affine(scan, moving, start, **asdict(self), backend=backend, progress=progress)
+            return refine_with_demons(scan, atlas.image, fit, **asdict(demons), backend=backend, progress=progress)
 
         return register
 

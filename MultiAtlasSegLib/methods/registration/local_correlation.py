@@ -1,6 +1,6 @@
 """The default registration. Its algorithm is in `imaging.greedy`, since preprocessing uses it too."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.options import iterations_option, option
@@ -32,11 +32,5 @@ class LocalCorrelationRegistration(Registration):
 
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend = job.backend
-        target = CorrelationTarget(
-            Pyramid(subject.scan, backend),
-            iterations=self.iterations,
-            force_sigma=self.force_sigma,
-            field_sigma=self.field_sigma,
-            backend=backend,
-        )
+        target = CorrelationTarget(Pyramid(subject.scan, backend), **asdict(self), backend=backend)
         return lambda atlas, start, progress: target.register(Pyramid(atlas.image, backend), start, progress)[0]

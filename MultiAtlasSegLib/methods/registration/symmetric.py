@@ -7,7 +7,7 @@ the images is one of them after the inverse of the other. The fields live on con
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -63,6 +63,7 @@ class SymmetricRegistration(Registration):
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend = job.backend
         second = subject.second_channel if job.library.has_second_channel and self.second_channel_weight else None
+        options = {name: value for name, value in asdict(self).items() if name != "second_channel_weight"}
         job.log.details["symmetric"] = {"channels": 1 if second is None else 2}
 
         def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:
@@ -70,15 +71,7 @@ class SymmetricRegistration(Registration):
             if second is not None and atlas.second_channel is not None:
                 pair = Pyramid(second, backend), Pyramid(atlas.second_channel, backend)
                 channels.append(Channel(*pair, self.second_channel_weight))
-            return register_symmetric(
-                channels,
-                start,
-                iterations=self.iterations,
-                force_sigma=self.force_sigma,
-                field_sigma=self.field_sigma,
-                backend=backend,
-                progress=progress,
-            ).scan_to_atlas()
+            return register_symmetric(channels, start, **options, backend=backend, progress=progress).scan_to_atlas()
 
         return register
 

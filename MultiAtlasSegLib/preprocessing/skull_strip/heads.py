@@ -41,13 +41,7 @@ def strip_head(channels: Sequence[Scan], template: Template, job: Job, progress:
     template_to_scan = find_brain(channels[0], template, backend=job.backend, progress=progress)
     progress.update(0.5)
     fit = fit_brain(
-        channels,
-        template,
-        template_to_scan,
-        passes=options.passes,
-        bias_degree=options.bias_degree,
-        backend=job.backend,
-        progress=progress.part(0.5, 0.9),
+        channels, template, template_to_scan, options, backend=job.backend, progress=progress.part(0.5, 0.9)
     )
     depth = None if fit is None else brain_depth(fit, template, backend=job.backend)
     progress.update(1)

@@ -14,6 +14,7 @@ from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.imaging.warping import resample_scan, warp_scan
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.smoothing import gaussian
+from MultiAtlasSegLib.preprocessing.options import TissueOptions
 from MultiAtlasSegLib.preprocessing.template.appearance import (
     BONE,
     OUTSIDE,
@@ -61,10 +62,9 @@ def fit_brain(
     channels: Sequence[Scan],
     template: Template,
     template_to_scan: np.ndarray,
+    options: TissueOptions,
     *,
     mask: LabelMap | None = None,
-    passes: int,
-    bias_degree: int,
     backend: Backend,
     progress: Progress,
 ) -> BrainFit | None:
@@ -89,12 +89,12 @@ def fit_brain(
     images[1:] = [image for image in images[1:] if np.mean(image[core] <= _BLANK) <= _MOST_BLANK]
 
     maps, corrected = appearance_maps(template), images[0]
-    for number in progress.each(range(passes + 1)):
+    for number in progress.each(range(options.passes + 1)):
         if number:
             placed = _deformed(placed, maps, corrected, has_scalp=given is None, progress=progress)
         priors = placed.priors(_DEFORMED_BLUR_MM if number else _AFFINE_BLUR_MM, all_brain=given is not None)
         region = placed.near if given is None else given
-        degree = bias_degree if number else min(bias_degree, _AFFINE_BIAS_DEGREE)
+        degree = options.bias_degree if number else min(options.bias_degree, _AFFINE_BIAS_DEGREE)
         model = fit_tissues(images, priors, region, bias_degree=degree, progress=progress)
         corrected = images[0] / model.bias(0, grid.shape)
     core = placed.core & region

@@ -48,14 +48,7 @@ def classify_subject(
     """Return a stripped subject with its tissue classes, and the biases of the channels that took part."""
     options, backend, channels = job.settings.options(TissueOptions), job.backend, channels_of(subject)
     fit = fit_brain(
-        channels,
-        template,
-        template_to_scan,
-        mask=brain,
-        passes=options.passes,
-        bias_degree=options.bias_degree,
-        backend=backend,
-        progress=progress.part(0, 0.4),
+        channels, template, template_to_scan, options, mask=brain, backend=backend, progress=progress.part(0, 0.4)
     )
     if fit is None or fit.template_correlation < FAILED_CORRELATION:
         message = (

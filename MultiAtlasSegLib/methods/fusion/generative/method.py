@@ -10,12 +10,7 @@ from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.options import option
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.methods.base import Fusion
-from MultiAtlasSegLib.methods.fusion.ambiguous import (
-    ambiguity_sentence,
-    size_exponent_option,
-    smooth_ambiguous_voxels,
-    smoothing_option,
-)
+from MultiAtlasSegLib.methods.fusion import ambiguous
 from MultiAtlasSegLib.methods.fusion.generative.em import generative_fusion
 
 _IGLESIAS = Citation(
@@ -50,26 +45,27 @@ class GenerativeFusion(Fusion):
     border_mixtures: bool = option(
         True, "Model a label's intensities anew beside each other label. The paper has one Gaussian a label."
     )
-    smoothing_voxels: float = smoothing_option()
-    size_exponent: float = size_exponent_option()
+    smoothing_voxels: float = ambiguous.smoothing_option()
+    size_exponent: float = ambiguous.size_exponent_option()
 
     @classmethod
     def describe(cls, settings: Mapping[str, Any], details: Mapping[str, Any]) -> str:
         departures = " and ".join(words for key, words in _DEPARTURES.items() if settings.get(key))
-        return cls.sentence + f" Unlike in that paper, {departures}." * bool(departures) + ambiguity_sentence(settings)
+        return (
+            cls.sentence
+            + f" Unlike in that paper, {departures}." * bool(departures)
+            + ambiguous.ambiguity_sentence(settings)
+        )
 
     def fuse(self, subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: Progress) -> Fused:
         fit = generative_fusion(
             subject.scan,
             [atlas.labels for atlas in atlases],
-            beta=self.beta,
-            rho=self.rho,
-            bias_degree=self.bias_degree,
-            iterations=self.iterations,
-            marginalize=self.marginalize,
-            border_mixtures=self.border_mixtures,
+            **ambiguous.other_options(self),
             contralateral=job.library.table.mirror_codes(),
             backend=job.backend,
             progress=progress,
         )
-        return smooth_ambiguous_voxels(fit.fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent)
+        return ambiguous.smooth_ambiguous_voxels(
+            fit.fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent
+        )
