@@ -11,7 +11,7 @@ _MOST_NAMES = 4
 
 
 def swapped_sides(centres_mm: Mapping[str, np.ndarray], table: LabelTable) -> Iterator[tuple[str, str]]:
-    """Yield the id of each atlas in which a left structure lies right of its twin, and a warning about it.
+    """Yield the id of each atlas in which a left structure lies right of its contralateral one, and a warning about it.
 
     `centres_mm` gives each atlas's structure centres by code, with NaN for those that it lacks.
     """
@@ -29,8 +29,8 @@ def swapped_sides(centres_mm: Mapping[str, np.ndarray], table: LabelTable) -> It
             yield name, f"{fault}. Correct its labels or its orientation, or exclude it."
 
 
-def _is_left(table: LabelTable, code: int, twin: int) -> bool:
-    if twin == code:
+def _is_left(table: LabelTable, code: int, other: int) -> bool:
+    if other == code:
         return False
-    pair = LabelTable([table.by_code(code), table.by_code(twin)])  # `side` looks through its whole table
+    pair = LabelTable([table.by_code(code), table.by_code(other)])  # `side` looks through its whole table
     return pair.side(pair.code(table.by_code(code).id)) == "left"

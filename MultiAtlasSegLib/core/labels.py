@@ -116,7 +116,7 @@ class LabelTable:
         return found[0]
 
     def side(self, code: int) -> str | None:
-        """Return 'left' or 'right' for a label whose name has a twin on the other side, else None."""
+        """Return 'left' or 'right' for a label whose name has a counterpart on the other side, else None."""
         found = _SIDE.search(plain_name(self.by_code(code).name))
         if found is None or self._mirror_codes[code] == code:
             return None
@@ -140,7 +140,7 @@ class LabelTable:
         return mirrored
 
     def is_sided(self, code: int) -> bool:
-        """Tell whether a label's name says left or right, whether or not it has a twin."""
+        """Tell whether a label's name says left or right, whether or not it has a counterpart."""
         return _SIDE.search(plain_name(self.by_code(code).name)) is not None
 
 

@@ -89,7 +89,7 @@ def alignment_findings(
     usual = measures["library_likeness"] = _library_correlation(job, progress)
     if correlation >= max(_DOUBTFUL_SHARE * usual, _LEAST_CORRELATION):
         return
-    figures = f"likeness {correlation:.2f}" + f", against {usual:.2f} among the atlases" * (len(job.library) > 1)
+    figures = f"correlation {correlation:.2f}" + f", against {usual:.2f} among the atlases" * (len(job.library) > 1)
     convincing = max(max(correlations) + _TURNED_GAIN, _DOUBTFUL_SHARE * usual)
     if turn := _better_turn(pyramid, view, atlases[0][0], convincing, backend):
         yield Finding(
