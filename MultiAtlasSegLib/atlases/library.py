@@ -157,8 +157,14 @@ class AtlasLibrary:
 
     @property
     def content_hash(self) -> str:
-        """A hash of the atlases in use and of the table, colours aside. It does not depend on where the folder is."""
-        table = [(label.id, label.name, label.tissue, label.initial_ids) for label in self.table]
+        """A hash of the atlases in use and of the table. It does not depend on where the folder is.
+
+        Colours, groups and terminology change no label, and are left out.
+        """
+        table = [
+            (label.id, label.name, label.tissue, label.initial_ids, *(["ignore"] if label.ignore else []))
+            for label in self.table
+        ]
         return key_hash([table, {name: self.atlas_hash(name) for name in self.ids}])
 
     def image_hash(self, atlas_id: str) -> str:

@@ -21,13 +21,21 @@ _OTHER_SIDE = {"left": "right", "right": "left", "lh": "rh", "rh": "lh", "l": "r
 
 @dataclass(frozen=True)
 class Label:
-    """One structure. `color` is RGB from 0 to 255; `tissue` is CSF, GREY or WHITE; `initial_ids` are another tool's."""
+    """One structure: a row of labels.tsv.
+
+    `color` is RGB from 0 to 255; `tissue` is CSF, GREY or WHITE; `initial_ids` are another tool's ids for it.
+    `groups` name the totals that it counts in. `ignore` marks an id that means "not traced here". `terminology` is
+    a terminology entry in Slicer's notation.
+    """
 
     id: int
     name: str
     color: tuple[int, int, int] | None = None
     tissue: int | None = None
     initial_ids: tuple[int, ...] = ()
+    groups: tuple[str, ...] = ()
+    ignore: bool = False
+    terminology: str | None = None
 
     @property
     def rgb(self) -> tuple[int, int, int]:

@@ -1,8 +1,10 @@
 """Label names and colours: BIDS TSV, CSV, FreeSurfer's LUT, ITK-SNAP's label file and Slicer's colour tables."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label, LabelTable
@@ -12,7 +14,7 @@ from MultiAtlasSegLib.io.limits import MAX_LABEL_ID, MAX_LABELS
 from MultiAtlasSegLib.io.tables import Row, split_rows, table_lines, write_csv
 from MultiAtlasSegLib.io.text import read_text
 
-Record = tuple[int, dict[str, str]]  # a line's number, and its cells by the keys of _COLUMNS
+Record = tuple[int, dict[str, str]]  # a line's number, and its cells by the keys of _COLUMNS and _OPTIONAL
 
 # The headers that mean each column, likeliest first, in lower case and with letters alone.
 # A column called "label" may hold ids or names; if it holds text, it counts as "labeltext".
@@ -21,16 +23,16 @@ _NAMES = ("name", "labelname", "structure", "structurename", "structname", "regi
 _COLUMNS = {
     "index": (*_IDS, "value", "number", "no"),
     "name": (*_NAMES, "labeltext", "label", "roi", "description"),
-    "color": ("color", "colour", "rgb", "hex"),
     "red": ("r", "red", "colorr"),
     "green": ("g", "green", "colorg"),
     "blue": ("b", "blue", "colorb"),
-    "tissue": ("tissue", "tissueclass", "tissuetype"),
-    "initial_index": ("initialindex",),
 }
 _TISSUE_NAMES = {CSF: "csf", GREY: "grey", WHITE: "white"}
 _TISSUES = {spelling: tissue for tissue, name in _TISSUE_NAMES.items() for spelling in (name, str(tissue))}
 _TISSUES |= {"gray": GREY, "gm": GREY, "wm": WHITE}
+# As spreadsheets write a tick in English, German, French and Spanish.
+_YES = ("1", "1.0", "x", "y", "yes", "true", "wahr", "vrai", "verdadero")
+_NO = ("0", "0.0", "n", "no", "false", "falsch", "faux", "falso")
 _MISSING = ("", "n/a", "na", "nan", "none", "null", "-", "#n/a")
 _RGB = r"(?P<red>\d+)\s+(?P<green>\d+)\s+(?P<blue>\d+)"
 _ITK_SNAP = re.compile(rf'(?P<index>\d+) {_RGB} [\d.]+ \d \d "(?P<name>.*)"')
@@ -55,7 +57,7 @@ def read_label_table(path: StrPath, *, progress: Progress | None = None) -> Labe
     labels: dict[int, Label] = {}
     for line, cells in records:
         try:
-            label = _label(cells)
+            label = label_from_cells(cells)
         except ValueError as error:
             raise InputError(f"{path}, line {line}: {error}. Correct that line, or remove it.") from None
         if labels.setdefault(label.id, label) != label:
@@ -74,16 +76,27 @@ def read_label_table(path: StrPath, *, progress: Progress | None = None) -> Labe
 
 def write_label_table(table: LabelTable, path: StrPath) -> None:
     """Write a BIDS TSV, or a CSV if that is the extension. Columns that no label uses are left out."""
-    cells: dict[str, Callable[[Label], object]] = {
-        "index": lambda label: label.id,
-        "name": lambda label: label.name,
-        "color": lambda label: label.color and "#" + bytes(label.color).hex(),
-        "tissue": lambda label: _TISSUE_NAMES.get(label.tissue or 0),
-        "initial_index": lambda label: " ".join(map(str, label.initial_ids)),
-    }
-    header = [name for name, cell in cells.items() if name in ("index", "name") or any(map(cell, table))]
-    rows = ([cells[name](label) or "n/a" for name in header] for label in table)
+    labels = [label_cells(label) for label in table]
+    header = ["index", "name", *(name for name in _OPTIONAL if any(name in cells for cells in labels))]
+    rows = ([cells.get(name) or "n/a" for name in header] for cells in labels)
     write_csv(path, header, rows, delimiter="," if Path(path).suffix.lower() == ".csv" else "\t")
+
+
+def label_cells(label: Label) -> dict[str, str]:
+    """Return a label's row of labels.tsv, by column. Optional columns that it does not use are left out."""
+    used = {name: column.write(value) for name, column in _OPTIONAL.items() if (value := getattr(label, column.field))}
+    return {"index": str(label.id), "name": label.name, **used}
+
+
+def label_from_cells(cells: Mapping[str, str]) -> Label:
+    """Return the label of a row of labels.tsv, by column. Raises `ValueError` for a cell that cannot be read."""
+    label_id = _label_id(cells.get("index", ""))
+    given = {key: cell for key, cell in cells.items() if cell.lower() not in _MISSING}
+    if channels := [given[key] for key in ("red", "green", "blue") if key in given]:
+        given.setdefault("color", " ".join(channels))
+    name = _one_line(cells.get("name", ""))
+    optional = {column.field: column.read(given[key]) for key, column in _OPTIONAL.items() if key in given}
+    return Label(label_id, name if name not in ("", "n/a") else f"Label {label_id}", **optional)
 
 
 def _with_header(path: Path, rows: list[Row]) -> list[Record]:
@@ -138,7 +151,7 @@ def _columns(header: Row, below: list[Row]) -> dict[str, int]:
     if "label" in names and below and not _numbers(below, names.index("label")):
         names[names.index("label")] = "labeltext"
     columns: dict[str, int] = {}
-    for key, spellings in _COLUMNS.items():
+    for key, spellings in (_COLUMNS | {key: column.spellings for key, column in _OPTIONAL.items()}).items():
         found = [names.index(name) for name in spellings if name in names and names.index(name) not in columns.values()]
         if found:
             columns[key] = found[0]
@@ -208,18 +221,8 @@ def _by_position(path: Path, row: Row) -> dict[str, str]:
     return cells | {"color": "".join(rest)}
 
 
-def _label(cells: dict[str, str]) -> Label:
-    label_id = _label_id(cells.get("index", ""))
-    given = {key: cell for key, cell in cells.items() if cell.lower() not in _MISSING}
-    name = " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", cells.get("name", "")).split())
-    color = given.get("color") or " ".join(given[key] for key in ("red", "green", "blue") if key in given)
-    return Label(
-        label_id,
-        name if name not in ("", "n/a") else f"Label {label_id}",
-        _color(color) if color else None,
-        _tissue(given["tissue"]) if "tissue" in given else None,
-        tuple(_label_id(part) for part in re.findall(r"[^\s,;|+]+", given.get("initial_index", ""))),
-    )
+def _one_line(cell: str) -> str:
+    return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", cell).split())
 
 
 def _label_id(cell: str) -> int:
@@ -250,3 +253,38 @@ def _tissue(cell: str) -> int | None:
     if word not in (*_TISSUES, "0", "other", "background"):
         raise ValueError(f"the tissue {cell[:40]!r} is none of csf, grey, white and n/a")
     return _TISSUES.get(word)
+
+
+def _initial_ids(cell: str) -> tuple[int, ...]:
+    return tuple(_label_id(part) for part in re.findall(r"[^\s,;|+]+", cell))
+
+
+def _groups(cell: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(filter(None, map(_one_line, cell.split(";")))))
+
+
+def _ignore(cell: str) -> bool:
+    if cell.lower() not in (*_YES, *_NO):
+        raise ValueError(f"the column ignore holds {cell[:40]!r}, which is neither yes nor no")
+    return cell.lower() in _YES
+
+
+@dataclass(frozen=True)
+class _Column:
+    """An optional column: its field of `Label`, the headers that mean it, and how a cell is read and written."""
+
+    field: str
+    spellings: tuple[str, ...]
+    read: Callable[[str], Any]
+    write: Callable[[Any], str]
+
+
+# In the order in which they are written. A new column is a line here and a field of `Label`.
+_OPTIONAL = {
+    "color": _Column("color", ("color", "colour", "rgb", "hex"), _color, lambda rgb: "#" + bytes(rgb).hex()),
+    "tissue": _Column("tissue", ("tissue", "tissueclass", "tissuetype"), _tissue, _TISSUE_NAMES.__getitem__),
+    "initial_index": _Column("initial_ids", ("initialindex",), _initial_ids, lambda ids: " ".join(map(str, ids))),
+    "groups": _Column("groups", ("groups", "group"), _groups, ";".join),
+    "ignore": _Column("ignore", ("ignore",), _ignore, lambda _: "yes"),
+    "terminology": _Column("terminology", ("terminology",), _one_line, str),
+}

@@ -10,7 +10,9 @@ from MultiAtlasSegLib.atlases.editing import add_atlas, create_library, remove_a
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.cli.main import main
 from MultiAtlasSegLib.core.errors import InputError, OutputError, SettingsError
+from MultiAtlasSegLib.core.labels import Label
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.label_tables import read_label_table
 from support.dicom_files import PATIENT_NAME, write_series
 from support.libraries import (
     AFFINE,
@@ -158,3 +160,19 @@ def test_adding_labels_of_only_some_structures_warns(folder, image, tmp_path):
     add_atlas(folder, image, some, progress=Progress(events.append))
     (warning,) = [event.text for event in events if event.kind == "warning"]
     assert "lacks 1 of the 3 structures" in warning and "Right Lobe" in warning
+
+
+def test_optional_columns_outlast_editing_and_only_ignore_changes_the_hash(folder, tmp_path, image):
+    def hash_with(column, cell):
+        (folder / "labels.tsv").write_text(f"index\tname\t{column}\n4\tLeft Lobe\t{cell}\n9\tRight Lobe\n2035\tCore\n")
+        return AtlasLibrary(folder).content_hash
+
+    plain = AtlasLibrary(folder).content_hash
+    assert hash_with("groups", "Lobes") == hash_with("terminology", "T") == hash_with("ignore", "no") == plain
+    assert hash_with("ignore", "yes") != plain
+    rows = "4\tLeft Lobe\tLobes;Left\tno\tT~SCT^1^A\n9\tRight Lobe\n2035\tCore\t\tyes\n"
+    (folder / "labels.tsv").write_text(f"index\tname\tgroups\tignore\tterminology\n{rows}")
+    add_atlas(folder, image, save_segmentation(tmp_path / "c.seg.nrrd", {"Cyst": (7, LABELS == 2035)}))
+    table = read_label_table(folder / "labels.tsv")
+    assert table.by_id(4) == Label(4, "Left Lobe", groups=("Lobes", "Left"), terminology="T~SCT^1^A")
+    assert table.by_id(2035).ignore and table.by_id(7).name == "Cyst"

@@ -81,6 +81,24 @@ def test_tissues_and_initial_ids_are_read(tmp_path):
     assert list(table) == [Label(1, "a", None, GREY, (17, 53)), Label(2, "b", None, CSF, (4,)), Label(3, "None")]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "index\tname\tgroups\tignore\tterminology\n1\ta\tLobe; Grey, deep;\t\tT~SCT^1^A\n2\tb\tn/a\tyes\t\n",
+        'Index;Name;Groups;Ignore;Terminology\n1;a;"Lobe;Grey, deep;Lobe";FALSCH;T~SCT^1^A\n2;b;;WAHR;\n',
+    ],
+)
+def test_groups_ignore_and_terminology_are_read_and_written(tmp_path, text):
+    table = read(tmp_path, text)
+    assert list(table) == [
+        Label(1, "a", groups=("Lobe", "Grey, deep"), terminology="T~SCT^1^A"),
+        Label(2, "b", ignore=True),
+    ]
+    for name in ("again.tsv", "again.csv"):
+        write_label_table(table, tmp_path / name)
+        assert read_label_table(tmp_path / name) == table
+
+
 @pytest.mark.parametrize("name", ["labels.tsv", "labels.csv"])
 def test_a_written_table_is_read_back_and_no_name_is_a_formula(tmp_path, name):
     names = ["=1+1", "'=a", "@x", "-2 mm", "<script>", 'a "b", c; d', "#1", "\u6d77\u9a6c", "12"]
@@ -109,6 +127,7 @@ def test_a_written_table_is_read_back_and_no_name_is_a_formula(tmp_path, name):
         ('index,name\n1,"a\n2,b\n3,c\n', "line 2: a quotation mark is not closed"),
         ("index,name,color\n1,a,300 0 0\n", "line 2: the colour"),
         ("index,name,tissue\n1,a,bone\n", "line 2: the tissue 'bone'"),
+        ("index,name,ignore\n1,a,perhaps\n", "line 2: the column ignore holds 'perhaps'"),
         ("1 a 1 2 3 0\n2 b 1 2 3 0\nthree c 1 2 3 0\n", "line 3"),
         ("PK\x03\x04", "Save it as 'CSV UTF-8'"),
         ("a\0\0\0\0\0b", "not a text file"),
