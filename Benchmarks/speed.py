@@ -26,8 +26,8 @@ from MultiAtlasSegLib.imaging.warping import resample_field
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.methods.registry import chosen_methods
+from MultiAtlasSegLib.pipeline.align import align
 from MultiAtlasSegLib.pipeline.labelling import make_job
-from MultiAtlasSegLib.pipeline.locate import locate
 from MultiAtlasSegLib.pipeline.register import register
 from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
 
@@ -85,7 +85,7 @@ def registration_row(method: str, g_seconds: float) -> list[object]:
     job = make_job(library.subset(only=[ATLAS]), settings, backend)
     for _ in range(2):  # the first loads the kernels
         start = time.perf_counter()
-        subject, candidates = locate(standard_subject(Subject(scan), library, backend), job, Progress())
+        subject, candidates = align(standard_subject(Subject(scan), library, backend), job, Progress())
         (atlas,) = register(chosen_methods(settings), subject, candidates, job, Progress())
         seconds = time.perf_counter() - start
     assert atlas.scan_to_atlas.displacement is not None

@@ -10,9 +10,10 @@ from typing import Literal
 import numpy as np
 
 from MultiAtlasSegLib.atlases.layout import INITIAL, SECOND_CHANNEL, TABLE_NAME
-from MultiAtlasSegLib.atlases.library import AtlasLibrary, AtlasSummary
+from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.atlases.naming import generic_name
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
+from MultiAtlasSegLib.atlases.summary import AtlasSummary
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import bounding_box

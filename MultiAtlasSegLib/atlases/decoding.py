@@ -86,7 +86,7 @@ def decode_atlas(files: AtlasFiles, progress: Progress) -> Arrays:
     labels, values = _ranked(placed_like(labels, stored_grid).canonical(), files.labels)
     if len(values) >= _FEWEST_INTENSITIES and _flatness(labels.voxels) < _TEXTURED:
         raise _not_labels(files, image_flatness)
-    labels = _placed(labels, files.labels, image, files.image, progress)
+    labels = placed_labels(labels, files.labels, image, files.image, progress)
     if image_flatness > _FLAT:
         _refuse_label_map_as_image(files, image, labels, progress)
     volumes: dict[str, Volume] = {"image": image, "labels": labels}
@@ -94,7 +94,7 @@ def decode_atlas(files: AtlasFiles, progress: Progress) -> Arrays:
     if files.initial_labels is not None:
         initial = placed_like(read_label_map(files.initial_labels, progress=progress), stored_grid).canonical()
         initial, initial_values = _ranked(initial, files.initial_labels)
-        volumes["initial_labels"] = _placed(initial, files.initial_labels, image, files.image, progress)
+        volumes["initial_labels"] = placed_labels(initial, files.initial_labels, image, files.image, progress)
     if files.second_channel is not None:
         channel = placed_like(read_scan(files.second_channel, progress=progress), stored_grid).canonical()
         volumes["second_channel"] = _placed_channel(channel, files.second_channel, labels, files.image)
@@ -184,7 +184,7 @@ def _ranked(labels: LabelMap, path: Path) -> tuple[LabelMap, np.ndarray]:
     return labels.with_voxels(ranks), values
 
 
-def _placed(labels: LabelMap, path: Path, image: Scan, image_path: Path, progress: Progress) -> LabelMap:
+def placed_labels(labels: LabelMap, path: Path, image: Scan, image_path: Path, progress: Progress) -> LabelMap:
     """Return labels on their image's grid, by world position, after checking that they lie on it."""
     points = _labelled_points(labels)
     inside, values = _sample(image, points)

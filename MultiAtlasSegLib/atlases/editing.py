@@ -41,7 +41,7 @@ from MultiAtlasSegLib.io.writers import write_volume
 REMOVED = "removed"
 
 _LOCK, _STAGING = ".editing-lock", ".editing"
-_COPIED_SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".mha", ".mgz", ".mgh")  # whole in one file; the rest are converted
+COPIED_SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".mha", ".mgz", ".mgh")  # whole in one file; the rest are converted
 _VALID_ID = re.compile(
     r'(?!(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$))(?![. ])[^\x00-\x1f<>:"/\\|?*]{1,100}(?<![. ])', re.I
 )
@@ -62,9 +62,8 @@ def create_library(folder: StrPath, *, table: StrPath | None = None, progress: P
     """Make an empty library. Its label names may come from a table in any format that can be read."""
     folder = Path(folder)
     names = None if table is None else read_label_table(table, progress=progress)
+    require_new_folder(folder)
     with writing(folder):
-        if folder.exists() and (not folder.is_dir() or any(not path.name.startswith(".") for path in folder.iterdir())):
-            raise InputError(f"{folder} already exists and is not an empty folder. Name a new one.")
         for name in (IMAGES, LABELS):
             (folder / name).mkdir(parents=True)
     if names is not None:
@@ -90,9 +89,7 @@ def add_atlas(
     appended to the table. DICOM is converted, so that no patient's details enter the library.
     """
     progress = progress or Progress()
-    name = unicodedata.normalize("NFC", bare_id(image_stem(image)) if atlas_id is None else atlas_id)
-    if not _VALID_ID.fullmatch(name) or image_suffix(name):
-        raise InputError(f"'{name}' cannot be an atlas's id: it must be a plain file name on any system. Give another.")
+    name = checked_id(bare_id(image_stem(image)) if atlas_id is None else atlas_id)
     second, initial = (None if path is None else Path(path) for path in (second_channel, initial_labels))
     new = StoredAtlas(AtlasFiles(name, Path(image), Path(labels), second, initial, series))
     with _editing(library, progress) as folder:
@@ -131,6 +128,20 @@ def remove_atlas(library: StrPath, atlas_id: str, *, progress: Progress | None =
         with _moved(_moves_out(atlases[atlas_id], folder, kept)):
             find_atlases(folder)  # the rest must still pair
     return kept
+
+
+def checked_id(name: str) -> str:
+    """Return an atlas's id in Unicode's composed form, or refuse one that cannot name its files."""
+    name = unicodedata.normalize("NFC", name)
+    if not _VALID_ID.fullmatch(name) or image_suffix(name):
+        raise InputError(f"'{name}' cannot be an atlas's id: it must be a plain file name on any system. Give another.")
+    return name
+
+
+def require_new_folder(folder: Path) -> None:
+    with writing(folder):
+        if folder.exists() and (not folder.is_dir() or any(not path.name.startswith(".") for path in folder.iterdir())):
+            raise InputError(f"{folder} already exists and is not an empty folder. Name a new one.")
 
 
 @contextlib.contextmanager
@@ -183,7 +194,7 @@ def _stage(new: StoredAtlas, ids: Sequence[int], folder: Path, progress: Progres
     """Write the atlas's files beside the library's, and return the moves that bring them in."""
     moves = []
     for role, source in new.files.by_folder.items():
-        copied = source.is_file() and image_suffix(source) in _COPIED_SUFFIXES
+        copied = source.is_file() and image_suffix(source) in COPIED_SUFFIXES
         renumbered = role == LABELS and bool(new.facts(progress).segments)
         target = Path(role, new.files.id + (image_suffix(source) if copied and not renumbered else ".nii.gz"))
         staged = folder / _STAGING / target

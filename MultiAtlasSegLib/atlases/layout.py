@@ -81,7 +81,7 @@ def require_atlases(folder: Path) -> dict[str, AtlasFiles]:
 
 def find_table(folder: Path) -> Path | None:
     """Return the file of label names. labels.tsv comes first: it is the one that editing writes."""
-    present = {path.name.casefold(): path for path in _listing(folder) if not path.is_dir()}
+    present = {path.name.casefold(): path for path in listing(folder) if not path.is_dir()}
     return next((present[name] for name in _TABLE_NAMES if name in present), None)
 
 
@@ -94,7 +94,7 @@ class _Shelf:
     """The image files of one subfolder. A folder in it counts as a DICOM series only when a partner names it."""
 
     def __init__(self, folder: Path, *, dicom: bool) -> None:
-        entries = _listing(folder)
+        entries = listing(folder)
         self.files = [path for path in entries if not path.is_dir() and is_image_file(path)]
         self._by_stem: dict[str, list[Path]] = defaultdict(list)
         self._by_id: dict[str, list[Path]] = defaultdict(list)
@@ -110,7 +110,8 @@ class _Shelf:
         return found[0] if found else None
 
 
-def _listing(folder: Path) -> list[Path]:
+def listing(folder: Path) -> list[Path]:
+    """Return what a folder holds, hidden files aside; nothing if there is no such folder."""
     try:
         return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     except (FileNotFoundError, NotADirectoryError):

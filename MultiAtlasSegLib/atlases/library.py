@@ -11,38 +11,23 @@ from pathlib import Path
 
 import numpy as np
 
+from MultiAtlasSegLib.atlases.anatomy import Anatomy, measure_anatomy, probe_ids
 from MultiAtlasSegLib.atlases.cache import key_hash
 from MultiAtlasSegLib.atlases.catalog import library_folder
+from MultiAtlasSegLib.atlases.extents import Extent, atlas_extents
 from MultiAtlasSegLib.atlases.layout import IMAGES, TABLE_NAME, AtlasFiles, find_table, require_atlases
 from MultiAtlasSegLib.atlases.naming import Naming, name_labels, require_matchable
 from MultiAtlasSegLib.atlases.sides import swapped_sides
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
+from MultiAtlasSegLib.atlases.summary import AtlasSummary
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
-from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.labels import CODE_TYPE, Label, LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
 from MultiAtlasSegLib.io.label_tables import read_label_table
 from MultiAtlasSegLib.kernels.backend import Backend
 
 _MOST_DECODING_THREADS = 4  # each holds a few copies of an uncropped scan
-
-
-@dataclass(frozen=True, eq=False)
-class AtlasSummary:
-    """An atlas in figures. The arrays are indexed by code; positions are in the atlas's world, and NaN where absent.
-
-    `boxes_mm[code]` is the lowest and the highest corner of a box around that label's voxel centres.
-    """
-
-    grid: Grid
-    volumes_mm3: np.ndarray
-    centres_mm: np.ndarray
-    boxes_mm: np.ndarray
-
-    @property
-    def spacing_mm(self) -> np.ndarray:
-        return self.grid.spacing_mm
 
 
 @dataclass(frozen=True)
@@ -62,7 +47,13 @@ class AtlasLibrary:
 
     def __init__(self, path_or_name: str | os.PathLike[str]) -> None:
         self.folder = library_folder(path_or_name).absolute()
-        self._atlases = {name: StoredAtlas(files) for name, files in require_atlases(self.folder).items()}
+        try:
+            self._atlases = {name: StoredAtlas(files) for name, files in require_atlases(self.folder).items()}
+        except InputError:
+            from MultiAtlasSegLib.atlases.importers.layouts import refuse_other_layout
+
+            refuse_other_layout(self.folder)
+            raise
         self.ids = tuple(self._atlases)
         self.table_file = find_table(self.folder)
         self._table_events: list[Event] = []
@@ -136,6 +127,21 @@ class AtlasLibrary:
         np.fmax.at(boxes[:, 1], codes, facts.boxes_mm[:, 1])
         centres = sums / np.where(voxels > 0, voxels, np.nan)[:, None]
         return AtlasSummary(facts.grid, voxels * facts.grid.voxel_volume_mm3, centres, boxes)
+
+    def probe_ids(self, count: int = 5) -> list[str]:
+        """Return a few atlases that stand for all. The most typical comes first."""
+        return probe_ids({name: self.summary(name).volumes_mm3 for name in self.ids}, count)
+
+    def extents(self) -> dict[str, Extent]:
+        """Return where each atlas's labelled region lies, and how large it is."""
+        summaries = {name: self.summary(name) for name in self.ids}
+        fullest = max(self.probe_ids(), key=lambda name: np.count_nonzero(summaries[name].volumes_mm3))
+        return atlas_extents(summaries, summaries[fullest])
+
+    def anatomy(self, backend: Backend | None = None, progress: Progress | None = None) -> Anatomy:
+        """Return how alike the atlases are, as they are and reflected."""
+        hashes = {name: self.atlas_hash(name) for name in self.probe_ids()}
+        return measure_anatomy(hashes, self.load, self.table, backend or Backend(), progress or Progress())
 
     def encode_initial(self, ids: np.ndarray) -> np.ndarray:
         """Turn another tool's label ids into codes, through the table's `initial_index`.

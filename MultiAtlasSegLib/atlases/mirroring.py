@@ -1,11 +1,12 @@
 """Left-right reflections of atlases, which double a library of symmetric anatomy."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
+from MultiAtlasSegLib.atlases.summary import AtlasSummary
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Volume
@@ -16,7 +17,7 @@ AnyVolume = TypeVar("AnyVolume", bound=Volume)
 REFLECTION = np.diag([-1.0, 1.0, 1.0, 1.0])
 _MOST_LOPSIDED = 0.002  # of the labelled volume may lack a contralateral label and lie off the midline
 _MOST_OFF_CENTRE = 0.2  # of a midline structure's width
-_MIDLINE_SLACK_MM = 6.0
+_MIDLINE_SLACK_VOXELS = 6
 
 
 def mirrored(atlas: Atlas, table: LabelTable) -> Atlas:
@@ -36,25 +37,26 @@ def mirrored(atlas: Atlas, table: LabelTable) -> Atlas:
     )
 
 
-def is_symmetric(
-    table: LabelTable, volumes_mm3: Mapping[int, float], spans_mm: Mapping[int, tuple[float, float]]
-) -> bool:
-    """Tell whether an atlas's reflection is a fair atlas, from each code's volume and its span along x.
+def all_sides_pair_up(table: LabelTable, summaries: Iterable[AtlasSummary]) -> bool:
+    """Tell whether a reflection can be given the right labels.
 
-    It is when its labels come in left-right pairs or straddle the midline. A liver beside two kidneys does neither.
+    It can if each structure has a contralateral one or straddles the midline. A liver beside two kidneys does neither.
     """
     contralateral = table.mirror_codes()
-    paired = [code for code in volumes_mm3 if contralateral[code] != code and contralateral[code] in volumes_mm3]
-    if not paired:
-        return False
-    midline = np.median([np.mean([*spans_mm[code], *spans_mm[contralateral[code]]]) for code in paired])
-    lopsided = 0.0
-    for code in volumes_mm3.keys() - set(paired):
-        low, high = spans_mm[code]
-        off_centre = abs((low + high) / 2 - midline) > max(_MOST_OFF_CENTRE * (high - low), _MIDLINE_SLACK_MM)
-        if table.is_sided(code) or off_centre:
-            lopsided += volumes_mm3[code]
-    return lopsided <= _MOST_LOPSIDED * sum(volumes_mm3.values())
+    single = [code for code in range(1, table.code_count) if contralateral[code] == code]
+    for summary in summaries:
+        volumes, (low, high) = summary.volumes_mm3, summary.boxes_mm[:, :, 0].T
+        paired = [code for code in range(1, table.code_count) if code not in single]
+        middles = ((low + high) + (low + high)[contralateral]) / 4
+        middles = middles[paired or single][np.isfinite(middles[paired or single])]
+        if not middles.size:
+            continue
+        slack_mm = np.maximum(_MOST_OFF_CENTRE * (high - low), _MIDLINE_SLACK_VOXELS * summary.spacing_mm.min())
+        off_centre = np.abs((low + high) / 2 - np.median(middles)) > slack_mm
+        lopsided = sum(volumes[code] for code in single if off_centre[code] or table.is_sided(code))
+        if lopsided <= _MOST_LOPSIDED * volumes[1:].sum():
+            return True
+    return False
 
 
 def reflected(volume: AnyVolume) -> AnyVolume:

@@ -15,7 +15,7 @@ _LIBRARY_HELP = "the library's folder"
 def add_parser(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "atlases",
-        help="get, make, change, check and train atlas libraries",
+        help="get, make, import, change, check, train and pack atlas libraries",
         description="A library is a folder with images/ID.nii.gz and labels/ID.nii.gz for each atlas, and optionally "
         "labels.tsv with the columns index and name.",
     )
@@ -39,6 +39,29 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     create = add("create", run_create, "make an empty library")
     create.add_argument("library", type=Path, metavar="LIB", help="a new or empty folder")
     create.add_argument("--table", type=Path, metavar="FILE", help="label names: TSV, CSV or a colour table")
+
+    importing = add("import", run_import, "make a library from the labelled scans in another tool's layout")
+    importing.epilog = (
+        "SOURCE may be ASHS's manifest or atlas package, a Decathlon or nnU-Net dataset, MAGeT's input, a BIDS "
+        "derivative with dseg files, a FreeSurfer subjects folder, or one folder of scans and label maps. "
+        "Nothing in it is changed."
+    )
+    importing.add_argument("source", type=Path, metavar="SOURCE", help="the other tool's folder")
+    importing.add_argument("library", type=Path, metavar="LIB", help="a new or empty folder")
+    importing.add_argument("--labels", metavar="NAME", help="which label maps, where each scan has several")
+    importing.add_argument("--image", metavar="NAME", help="which scan the labels are of, such as T1w")
+    importing.add_argument("--second-channel", metavar="NAME", help="which scan is the second channel, or none")
+    importing.add_argument("--scans", type=Path, metavar="DIR", help="the BIDS dataset that a derivative was made from")
+    importing.add_argument("--table", type=Path, metavar="FILE", help="label names, in place of the source's")
+    importing.add_argument(
+        "--exclude", metavar="ID", nargs="+", action="extend", default=[], help="leave these atlases out"
+    )
+    importing.add_argument(
+        "--layout",
+        metavar="NAME",
+        help="ashs, decathlon, maget, bids, freesurfer, library or pairs (default: detected)",
+    )
+    add_compute_arguments(importing)
 
     adding = add("add", run_add, "check a labelled scan and copy it into a library")
     adding.add_argument("library", metavar="LIB", help=_LIBRARY_HELP)
@@ -93,6 +116,22 @@ def run_create(args: argparse.Namespace, progress: Progress) -> int:
     folder = create_library(args.library, table=args.table, progress=progress)
     print(f"Made {folder}. Fill it with: multiatlasseg atlases add {folder} IMAGE LABELS")
     return DONE
+
+
+def run_import(args: argparse.Namespace, progress: Progress) -> int:
+    from dataclasses import fields
+
+    from MultiAtlasSegLib.atlases.importers.importing import import_library
+    from MultiAtlasSegLib.atlases.importers.source import Choices
+    from MultiAtlasSegLib.kernels.backend import Backend
+
+    Backend.choose("numpy", args.threads)  # a bad --threads is refused before anything is written
+    choices = Choices(**{field.name: getattr(args, field.name) for field in fields(Choices)})
+    made = import_library(args.source, args.library, choices, progress=progress.part(0, 0.8))
+    print(f"Imported {len(made.ids)} atlases into {args.library}, from {made.description}.")
+    if made.image:
+        print(f"Image: {made.image}. Second channel: {made.second_channel or 'none'}.")
+    return run_check(args, progress.part(0.8, 1))
 
 
 def run_add(args: argparse.Namespace, progress: Progress) -> int:

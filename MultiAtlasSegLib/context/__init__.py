@@ -4,6 +4,6 @@ from MultiAtlasSegLib.context.atlas_set import AtlasSet
 from MultiAtlasSegLib.context.candidates import Candidate
 from MultiAtlasSegLib.context.job import Job, JobSettings, Labelling
 from MultiAtlasSegLib.context.log import Finding, RunLog
-from MultiAtlasSegLib.context.subject import Subject
+from MultiAtlasSegLib.context.subject import Region, Subject
 
-__all__ = ["AtlasSet", "Candidate", "Finding", "Job", "JobSettings", "Labelling", "RunLog", "Subject"]
+__all__ = ["AtlasSet", "Candidate", "Finding", "Job", "JobSettings", "Labelling", "Region", "RunLog", "Subject"]

@@ -7,10 +7,8 @@ from typing import Protocol
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.atlases.mirroring import mirrored
+from MultiAtlasSegLib.atlases.standard import standard_atlas
 from MultiAtlasSegLib.core.atlas import Atlas
-from MultiAtlasSegLib.imaging.foreground import content_box, normalized
-
-CONTENT_MARGIN_VOXELS = 3
 
 
 class AtlasChange(Protocol):
@@ -49,16 +47,3 @@ class AtlasSet:
 
     def changed(self, change: AtlasChange) -> AtlasSet:
         return replace(self, changes=(*self.changes, change))
-
-
-def standard_atlas(atlas: Atlas) -> Atlas:
-    """Return an atlas with intensities from 0 to 1, cropped to its content."""
-    image = normalized(atlas.image)
-    box = content_box((image.voxels != 0) | (atlas.labels.voxels != 0), margin=CONTENT_MARGIN_VOXELS)
-    return replace(
-        atlas,
-        image=image.cropped(box),
-        labels=atlas.labels.cropped(box),
-        second_channel=atlas.second_channel and normalized(atlas.second_channel).cropped(box),
-        initial_labels=atlas.initial_labels and atlas.initial_labels.cropped(box),
-    )

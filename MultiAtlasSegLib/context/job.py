@@ -76,6 +76,10 @@ class Job:
         """All that a scan's labels depend on, besides the scan."""
         return [self.library.content_hash, self.settings.cache_key(), list(self.structures)]
 
+    def second_channel(self, subject: Subject) -> Scan | None:
+        """Return a subject's second channel, if every atlas has one to compare it with."""
+        return subject.second_channel if subject.second_channel and self.library.has_second_channel else None
+
     def with_values(self, values: Mapping[str, Any]) -> Job:
         """Return the job with some settings changed."""
         return replace(self, settings=self.settings.with_values(values))

@@ -12,11 +12,26 @@ from MultiAtlasSegLib.core.images import LabelMap, Scan
 
 
 @dataclass(frozen=True, eq=False)
+class Region:
+    """Where the labelled region was found in a scan that shows more.
+
+    `mask` covers it and its surroundings, on a grid of its own. `centre` is the world point at the labels' centre of
+    mass. One that is `mirrored` is the atlases' mirror image. `side` is `Left` or `Right` where both were found.
+    """
+
+    mask: LabelMap
+    centre: np.ndarray
+    mirrored: bool = False
+    side: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Subject:
     """The scan to label, and the images that came with it. These lie on one grid, in the input scan's world.
 
     `initial_labels` are codes. Preparation adds `rotation` (3x3), a guess at how scan directions turn into the
-    atlases', and `tissues`, which keeps a grid of its own. A subject that `is_prepared` is not prepared again.
+    atlases', and `tissues`, which keeps a grid of its own. Locating adds the `region`, and `size_mm`: the side of a cube
+    with the labelled volume, where that could be told. A subject that `is_prepared` has been through both.
     """
 
     scan: Scan
@@ -25,7 +40,21 @@ class Subject:
     initial_labels: LabelMap | None = None
     rotation: np.ndarray = field(default_factory=lambda: np.eye(3))
     tissues: LabelMap | None = None
+    region: Region | None = None
+    size_mm: float | None = None
     is_prepared: bool = False
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether the atlases must be reflected to match it."""
+        return self.region is not None and self.region.mirrored
+
+    def scale_to(self, atlas_size_mm: float) -> float:
+        """Return a guess at how much longer an atlas's anatomy is. The first tenth is left to the registration."""
+        if self.size_mm is None:
+            return 1.0
+        excess = np.log(atlas_size_mm / self.size_mm)
+        return float(np.exp(excess - np.clip(excess, -0.1, 0.1)))
 
     def mapped(self, scans: Callable[[Scan], Scan], labels: Callable[[LabelMap], LabelMap]) -> Subject:
         """Return the subject with one function applied to its channels, and another to its mask and initial labels."""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 Box = tuple[slice, slice, slice]
+_THICK_SLICES = 1.9  # times the voxel size in the plane
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -40,6 +41,14 @@ class Grid:
     @property
     def voxel_volume_mm3(self) -> float:
         return abs(float(np.linalg.det(self.index2world[:3, :3])))
+
+    @property
+    def slice_normal(self) -> np.ndarray | None:
+        """The direction of the thickest axis, if the slices are thick."""
+        spacing_mm = self.spacing_mm
+        if spacing_mm.max() < _THICK_SLICES * np.median(spacing_mm):
+            return None
+        return np.asarray(self.index2world[:3, spacing_mm.argmax()] / spacing_mm.max())
 
     @property
     def size(self) -> int:
@@ -112,6 +121,16 @@ class Grid:
 def apply_matrix(matrix: np.ndarray, points: ArrayLike) -> np.ndarray:
     """Apply a 4x4 affine matrix to points of shape (..., 3)."""
     return np.asarray(np.asarray(points, dtype=np.float64) @ matrix[:3, :3].T + matrix[:3, 3])
+
+
+def length_scale(matrix: np.ndarray) -> float:
+    """Return by how much a 3x3 or 4x4 matrix lengthens lines, on average."""
+    return float(abs(np.linalg.det(matrix[:3, :3])) ** (1 / 3))
+
+
+def affine_through(linear: np.ndarray, point: ArrayLike, image: ArrayLike) -> np.ndarray:
+    """Return the 4x4 matrix with this 3x3 part that takes `point` to `image`."""
+    return np.vstack([np.column_stack([linear, np.asarray(image) - linear @ np.asarray(point)]), (0, 0, 0, 1)])
 
 
 def make_box(start: ArrayLike, stop: ArrayLike) -> Box:

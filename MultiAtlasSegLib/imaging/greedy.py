@@ -33,6 +33,7 @@ _KNEE = 2.5
 class _Level:
     spacing_mm: float
     control: Grid
+    weight: float
     image: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
@@ -45,6 +46,8 @@ class CorrelationTarget:
 
     Args:
         scan: The fixed image. Its intensities and the atlases' run from 0 to 1.
+        second: Its second channel, on the same grid.
+        second_channel_weight: How much that channel's correlation counts beside the first's.
         iterations: Per pyramid level, coarse to fine. The last is at the scan's resolution.
         force_sigma: The Gaussian that smooths each step, in cells of the control grid, which are two voxels wide.
         field_sigma: The Gaussian that smooths the field after each step, in cells.
@@ -54,6 +57,8 @@ class CorrelationTarget:
         self,
         scan: Pyramid,
         *,
+        second: Pyramid | None = None,
+        second_channel_weight: float = 1.0,
         iterations: Sequence[int],
         force_sigma: float = 0.7,
         field_sigma: float = 0.5,
@@ -61,39 +66,53 @@ class CorrelationTarget:
     ) -> None:
         self._backend = backend
         self._force_sigma, self._field_sigma = force_sigma, field_sigma
-        self._schedule = [(_prepare(scan.level(level), backend), n) for level, n in scheduled_levels(scan, iterations)]
+        channels = [(scan, 1.0), *([(second, second_channel_weight)] if second and second_channel_weight else [])]
+        self._schedule = [
+            ([_prepare(channel.level(level), weight, backend) for channel, weight in channels], count)
+            for level, count in scheduled_levels(scan, iterations)
+        ]
 
-    def register(self, atlas: Pyramid, start: Transform, progress: Progress | None = None) -> tuple[Transform, float]:
+    def register(
+        self, atlas: Pyramid, start: Transform, progress: Progress | None = None, *, second: Pyramid | None = None
+    ) -> tuple[Transform, float]:
         """Deform from `start`. Return `scan_to_atlas`, which has no folds, and the local correlation from 0 to 1."""
         progress = progress or Progress()
         displacement, similarity = start.displacement, 0.0
-        for level, count in self._schedule:
-            field = np.zeros((3, *level.control.shape), np.float32)
+        for levels, count in self._schedule:
+            control = levels[0].control
+            field = np.zeros((3, *control.shape), np.float32)
             if displacement is not None:
-                field = resample_field(displacement, level.control, backend=self._backend).in_voxels()
-            field, similarity = self._ascend(level, atlas.near(level.spacing_mm), start.affine, field, count, progress)
-            displacement = DisplacementField.from_voxels(unfolded(field, self._backend), level.control)
+                field = resample_field(displacement, control, backend=self._backend).in_voxels()
+            moving = [each.near(levels[0].spacing_mm, start.affine) for each in (atlas, second)[: len(levels)] if each]
+            field, similarity = self._ascend(levels, moving, start.affine, field, count, progress)
+            displacement = DisplacementField.from_voxels(unfolded(field, self._backend), control)
         return Transform(start.affine, displacement), similarity
 
     def _ascend(
-        self, level: _Level, atlas: Scan, affine: np.ndarray, field: np.ndarray, count: int, progress: Progress
+        self,
+        levels: Sequence[_Level],
+        atlas: Sequence[Scan],
+        affine: np.ndarray,
+        field: np.ndarray,
+        count: int,
+        progress: Progress,
     ) -> tuple[np.ndarray, float]:
-        kernel = self._backend.kernel
-        packed = kernel(pack_corners)(kernel_input(atlas.voxels))
-        control2atlas = atlas.grid.world2index @ affine @ level.control.index2world
-        force, velocity = np.empty_like(field), np.zeros_like(field)
-        score = 0.0
+        kernel, control = self._backend.kernel, levels[0].control
+        packed = [kernel(pack_corners)(kernel_input(channel.voxels)) for channel in atlas]
+        control2atlas = atlas[0].grid.world2index @ affine @ control.index2world
+        forces, velocity, scores = np.empty((len(atlas), *field.shape), np.float32), np.zeros_like(field), [0.0]
         for iteration in range(count):
             progress.check()
             positions = kernel(displaced_coordinates)(control2atlas, field)
-            score = kernel(correlation_force)(
-                level.image, level.mean, level.scale, level.rows, packed, positions, NOISE_VARIANCE, force
-            )
-            push(
-                velocity, force, level.control, self._force_sigma, slowed(_STEP_CELLS, iteration, count), self._backend
-            )
-            field = advanced(field, velocity, level.control, self._field_sigma, self._backend)
-        return field, float(np.clip(score / level.best_score, 0, 1))
+            scores = [
+                kernel(correlation_force)(a.image, a.mean, a.scale, a.rows, moving, positions, NOISE_VARIANCE, force)
+                for a, moving, force in zip(levels, packed, forces, strict=False)
+            ]
+            for level, force in zip(levels[1:], forces[1:], strict=False):
+                forces[0] += np.float32(level.weight) * force
+            push(velocity, forces[0], control, self._force_sigma, slowed(_STEP_CELLS, iteration, count), self._backend)
+            field = advanced(field, velocity, control, self._field_sigma, self._backend)
+        return field, float(np.clip(scores[0] / levels[0].best_score, 0, 1))
 
 
 def slowed(step: float, iteration: int, count: int) -> float:
@@ -117,7 +136,7 @@ def advanced(field: np.ndarray, velocity: np.ndarray, control: Grid, sigma: floa
     return field
 
 
-def _prepare(scan: Scan, backend: Backend) -> _Level:
+def _prepare(scan: Scan, weight: float, backend: Backend) -> _Level:
     shape = np.array(scan.grid.shape)
     after = RADIUS + (shape + 1) % 2
     image = np.pad(scan.voxels, [(RADIUS, int(extra)) for extra in after], mode="edge")
@@ -133,5 +152,5 @@ def _prepare(scan: Scan, backend: Backend) -> _Level:
     control = Grid((np.array(image.shape) + 1) // 2, grid.index2world @ np.diag([2, 2, 2, 1]))
     best_score = max(float((variance * scale * scale).sum(dtype=np.float64)), 1e-6)
     return _Level(
-        float(scan.grid.spacing_mm.min()), control, image, mean, scale, kernel_input(rows, np.int64), best_score
+        float(scan.grid.spacing_mm.min()), control, weight, image, mean, scale, kernel_input(rows, np.int64), best_score
     )

@@ -6,7 +6,9 @@ from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.imaging.warping import warp_scan
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.kernels.smoothing import box_mean
 
+_RANK_BINS = 1024
 _QUANTILES = np.linspace(0.01, 0.99, 25)
 _SAMPLE_VOXELS = 100_000
 _FEWEST_VOXELS = 50
@@ -40,3 +42,16 @@ def matched_to_scan(atlas: Scan, scan: Scan, scan_to_atlas: Transform, *, backen
     sample = warp_scan(atlas, grid, scan_to_atlas, backend=backend).voxels
     shared = (reference > 0) & (sample > 0)
     return atlas.with_voxels(matched_histogram(atlas.voxels, sample[shared], reference[shared]))
+
+
+def equalized(scan: Scan, backend: Backend) -> Scan:
+    """Replace intensities from 0 to 1 by their ranks, so that a little bright fat cannot dominate a correlation.
+
+    Padding stays 0. Zeros among the content, as in air at the noise floor, become content.
+    """
+    content = scan.voxels > 0
+    content |= box_mean(box_mean(content, 2, backend) > 0.1, 2, backend) > 0.999
+    bins = (scan.voxels * np.float32(_RANK_BINS - 1)).astype(np.uint16)
+    counts = np.bincount(bins[::2, ::2][content[::2, ::2]], minlength=_RANK_BINS) + 1e-3
+    ranks = np.maximum((np.cumsum(counts) - counts / 2) / counts.sum(), 1e-4).astype(np.float32)
+    return scan.with_voxels(ranks[bins] * content)

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.grid import Grid, length_scale
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.imaging.warping import resample_scan
 from MultiAtlasSegLib.kernels.backend import Backend
 
+_MOST_LEVELS = 12
 _FEWEST_VOXELS = 12  # a level whose longest side is shorter holds no shape
 _MOST_COARSE_VOXELS = 36  # while the coarsest level's longest side is longer, a still coarser one is added
 
@@ -33,9 +34,17 @@ class Pyramid:
             self._levels.append(resample_scan(finer, finer.grid.coarsened(1 + halve), backend=self._backend))
         return self._levels[pyramid_level]
 
-    def near(self, spacing_mm: float) -> Scan:
-        """Return the level whose finest voxel size is nearest to `spacing_mm`."""
+    def near(self, spacing_mm: float, affine: np.ndarray | None = None) -> Scan:
+        """Return the level whose finest voxel size is nearest to `spacing_mm`, once an `affine` has scaled that."""
+        spacing_mm *= 1 if affine is None else length_scale(affine)
         return self.level(max(0, round(np.log2(spacing_mm / self._finest_mm))))
+
+    def with_about(self, voxels: int) -> Scan:
+        """Return the level whose number of voxels is nearest to this, by ratio."""
+        level = 0
+        while self.level(level).grid.size * self.level(level + 1).grid.size > voxels**2 and level < _MOST_LEVELS:
+            level += 1
+        return self.level(level)
 
     def moved(self, world2world: np.ndarray) -> Pyramid:
         """Return this pyramid, with the levels made so far, after a rigid motion or a reflection."""

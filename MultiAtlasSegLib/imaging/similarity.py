@@ -2,10 +2,34 @@
 
 import numpy as np
 
+from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.smoothing import box_mean
 
 _NOISE_VARIANCE = np.float32(2e-4)
+_DETAIL_RADIUS_VOXELS = 2
+_LEAST_DETAIL_VOXELS = 50
+
+
+def interior(image: Scan, backend: Backend) -> np.ndarray:
+    """Return where an image has content, away from the edge of its padding."""
+    return box_mean(image.voxels > 0, 1, backend) > 0.9
+
+
+def detail_correlation(first: np.ndarray, second: np.ndarray, shared: np.ndarray, backend: Backend) -> float:
+    """Return the correlation of two images' detail within the mask `shared`, from -1 to 1.
+
+    Outlines and slow changes of brightness are left out: any two stripped brains share those, however they lie.
+    """
+    if np.count_nonzero(shared) < _LEAST_DETAIL_VOXELS:
+        return 0.0
+    support = box_mean(shared, _DETAIL_RADIUS_VOXELS, backend)[shared]
+    first, second = (
+        voxels[shared] - box_mean(voxels * shared, _DETAIL_RADIUS_VOXELS, backend)[shared] / support
+        for voxels in (first, second)
+    )
+    spread = np.sqrt(np.square(first).sum(dtype=np.float64) * np.square(second).sum(dtype=np.float64))
+    return float((first * second).sum(dtype=np.float64) / spread) if spread > 0 else 0.0
 
 
 class LocalCorrelation:

@@ -20,7 +20,8 @@ _FORM_CODES = range(1, 6)
 _SPACE_UNIT_BITS = 7
 
 
-def read_nifti(path: Path) -> stored.StoredImage:
+def read_nifti(path: Path, *, frame: int | None = None) -> stored.StoredImage:
+    """Read a 3D image, or with `frame` one volume of a 4D one, counted from 0."""
     header_path, data_path = _pair(path)
     with stored.open_stream(header_path) as stream:
         content = stream.read(nifti_header.NIFTI2.itemsize)
@@ -28,7 +29,10 @@ def read_nifti(path: Path) -> stored.StoredImage:
     if not 1 <= header["dim"][0] <= 7:
         raise stored.damaged(header_path, f"its header gives {header['dim'][0]} dimensions")
     dtype = _voxel_type(path, int(header["datatype"])).newbyteorder(order)
-    shape = stored.checked_shape(path, header["dim"][1 : 1 + header["dim"][0]])
+    sizes = header["dim"][1 : 1 + header["dim"][0]].tolist()
+    if frame is not None and frame >= math.prod(sizes[3:]):
+        raise InputError(f"{path} holds {math.prod(sizes[3:])} of the {frame + 1} volumes needed. Check the file.")
+    shape = stored.checked_shape(path, sizes if frame is None else sizes[:3])
     if header["magic"] in (b"n+1", b"ni1", b"n+2", b"ni2"):
         grid, warnings = nifti_grid(
             header_path, _forms(header), shape, itk_reads=header.itemsize == nifti_header.NIFTI1.itemsize
@@ -39,6 +43,7 @@ def read_nifti(path: Path) -> stored.StoredImage:
     if not 0 <= header["vox_offset"] < 2**40:
         raise stored.damaged(header_path, f"its header puts the voxels at byte {header['vox_offset']}")
     offset = max(int(header["vox_offset"]), header.dtype.itemsize + 4 if data_path == header_path else 0)
+    offset += (frame or 0) * math.prod(shape) * dtype.itemsize
     with stored.open_stream(data_path) as stream:
         voxels = stored.load_voxels(data_path, stream, offset=offset, shape=shape, dtype=dtype)
     return stored.StoredImage(_scaled(voxels, float(header["scl_slope"]), float(header["scl_inter"])), grid, warnings)

@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.context import AtlasSet, Job, JobSettings, Labelling, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
@@ -12,17 +14,28 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.methods.base import Correction, Fusion
 from MultiAtlasSegLib.methods.registry import Methods, chosen_methods, resolved
-from MultiAtlasSegLib.pipeline.locate import locate
+from MultiAtlasSegLib.pipeline.align import align
 from MultiAtlasSegLib.pipeline.register import register
+from MultiAtlasSegLib.preprocessing.contrast.matching import match_contrast
 from MultiAtlasSegLib.preprocessing.prepare import prepare
+from MultiAtlasSegLib.preprocessing.region.locate import locate
+from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
 
 
-def label_subject(subject: Subject, job: Job, progress: Progress) -> Labelling:
+def label_sides(subject: Subject, job: Job, progress: Progress) -> list[Labelling]:
+    """Label a subject as `label_subject` does; on both sides, if it shows both and the library has no side."""
+    found = _prepared(subject, job, progress.part(0, 0.1), both_sides=True)
+    ends = np.linspace(0.1, 1, len(found) + 1).tolist()
+    return [label_subject(*each, progress.part(*ends[n : n + 2])) for n, each in enumerate(found)]
+
+
+def label_subject(whole: Subject, job: Job, progress: Progress) -> Labelling:
     """Label a subject, given on any grid with its raw intensities."""
-    whole, job = prepare(subject, job, progress.part(0, 0.1))
-    whole, job, progress = _plan(whole, resolved(job), progress.part(0.1, 1))
+    if not whole.is_prepared:
+        (whole, job), progress = _prepared(whole, job, progress.part(0, 0.1))[0], progress.part(0.1, 1)
+    whole, job, progress = _plan(whole, resolved(job), progress)
     methods = chosen_methods(job.settings)
-    subject, candidates = locate(whole, job, progress.part(0, 0.09))
+    subject, candidates = align(whole, job, progress.part(0, 0.09))
     atlases = register(methods, subject, candidates, job, progress.part(0.09, 0.72))
     atlases = _select(methods, subject, atlases, job, progress.part(0.72, 0.73, "Selecting atlases"))
     fused = _fuse(methods.fusion, subject, atlases, job, progress.part(0.73, 0.98, "Fusing labels"))
@@ -52,7 +65,7 @@ def label_held_out(
     fresh = make_job(others, job.settings, job.backend, job.structures)
     if augment is None:
         return label_subject(subject, replace(fresh, keeps_registrations=True), progress)
-    subject, fresh = prepare(subject, fresh, progress.part(0, 0.1))
+    subject, fresh = _prepared(subject, fresh, progress.part(0, 0.1))[0]
     return label_subject(replace(subject, scan=augment(subject.scan)), fresh, progress)
 
 
@@ -63,6 +76,20 @@ class _Pipeline:
 def make_job(library: AtlasLibrary, settings: JobSettings, backend: Backend, structures: Sequence[int] = ()) -> Job:
     """Return the job of labelling a subject from a library. `structures` are codes."""
     return Job(AtlasSet(library), settings, backend, _Pipeline(), tuple(structures))
+
+
+def _prepared(subject: Subject, job: Job, progress: Progress, *, both_sides: bool = False) -> list[tuple[Subject, Job]]:
+    """Return each region that is to be labelled, in standard form, with atlases that can be compared with it."""
+    with job.log.timing("prepare"):
+        subject, job = prepare(subject, job, progress.part(0, 0.5, "Preparing the scan"))
+    with job.log.timing("locate"):
+        located = locate(subject, job, progress.part(0.5, 0.7, "Locating the anatomy"), both_sides=both_sides)
+    with job.log.timing("prepare"):
+        subjects = [standard_subject(each, job.library, job.backend) for each in located.subjects]
+        job = match_contrast(subjects[0], located.job, progress.part(0.7, 1, "Comparing contrasts"))
+    if located.doubt:  # the search knows the atlases' contrast and its inverse, and no other
+        job.log.findings.append(replace(located.doubt, severity="warn") if job.atlases.synthesised else located.doubt)
+    return [(each, job) for each in subjects]
 
 
 def _plan(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job, Progress]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from MultiAtlasSegLib.core.options import Options, option
 from MultiAtlasSegLib.methods.registry import STAGES, Stage
-from MultiAtlasSegLib.preprocessing.options import ContrastOptions, PreparationOptions, TissueOptions
+from MultiAtlasSegLib.preprocessing.options import ContrastOptions, PreparationOptions, RegionOptions, TissueOptions
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ def _stage_sections(name: str, stage: Stage) -> Iterator[tuple[str, type[Any]]]:
 
 
 SECTIONS: dict[str, type[Any]] = {
-    **{kind.section: kind for kind in (PreparationOptions, TissueOptions, ContrastOptions)},
+    **{kind.section: kind for kind in (PreparationOptions, TissueOptions, RegionOptions, ContrastOptions)},
     **{section: kind for name, stage in STAGES.items() for section, kind in _stage_sections(name, stage)},
     OutputOptions.section: OutputOptions,
 }

@@ -18,7 +18,7 @@ from MultiAtlasSegLib.preprocessing.channels import masked
 from MultiAtlasSegLib.preprocessing.options import PreparationOptions
 from MultiAtlasSegLib.preprocessing.template.appearance import SHELL_MM
 from MultiAtlasSegLib.preprocessing.template.model import Template
-from MultiAtlasSegLib.preprocessing.working_grid import library_spacing_mm
+from MultiAtlasSegLib.preprocessing.working_grid import working_spacing_mm
 
 _FOLDER = "common_space"
 _LEAST_OVERLAP = 0.7  # of the scan's brain lies in or next to the template's
@@ -51,7 +51,7 @@ def to_common_space(
         progress=progress,
     ).affine
     job.log.details["common_space"] = {"template_to_scan_ras": template_to_scan.tolist()}
-    common = template.grid.with_spacing(library_spacing_mm(job.library))
+    common = template.grid.with_spacing(working_spacing_mm(template.grid, job.library))
     grid = _covering(Grid(common.shape, template_to_scan @ common.index2world), mask)
     brain = warp_labels(mask, grid, backend=backend)
     inside = brain.voxels != 0

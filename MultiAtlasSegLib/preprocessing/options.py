@@ -26,6 +26,11 @@ _LEEMPUT = Citation(
     "Van Leemput K, et al. Automated model-based tissue classification of MR images of the brain. IEEE Trans Med "
     "Imaging 18:897-908, 1999.",
 )
+_PADFIELD = Citation(
+    "padfield",
+    "Padfield 2012",
+    "Padfield D. Masked object registration in the Fourier domain. IEEE Trans Image Process 21:2706-2718, 2012.",
+)
 # By step, in the pipeline's order, then by the name that the step gives in run.json.
 DESCRIPTIONS = {
     "skull_stripping": {
@@ -48,6 +53,13 @@ DESCRIPTIONS = {
         ),
     },
     "common_space": {"rigid": Description("The scan was aligned rigidly with a template, and labelled in that space.")},
+    "locating": {
+        "correlation": Description(
+            "The labelled region was located by masked cross-correlation with the atlases [padfield], and the "
+            "registration was limited to it and its surroundings.",
+            (_PADFIELD,),
+        )
+    },
     "contrast": {"synthesis": Description("Atlas intensities were mapped to the scan's contrast before registration.")},
 }
 
@@ -78,6 +90,18 @@ class PreparationOptions(Options):
         )
         hashes = {name: content_hash(file) for name, file in files.items()}
         return {"preparation.template": (os.path.abspath(path), hashes)}
+
+
+@dataclass(frozen=True)
+class RegionOptions(Options):
+    section = "region"
+
+    search: str = option(
+        "auto",
+        "auto looks for the labelled region where the scan or the atlases show more, and measures the anatomy's size. "
+        "never aligns whole images of like size.",
+        choices=("auto", "never"),
+    )
 
 
 @dataclass(frozen=True)

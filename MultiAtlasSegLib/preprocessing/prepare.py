@@ -1,4 +1,4 @@
-"""The stage `prepare`: skull stripping, bias correction, tissue classes, the common space, then contrast."""
+"""The stage `prepare`: skull stripping, bias correction, tissue classes and the common space."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from MultiAtlasSegLib.preprocessing.bias import bias_corrected, n4_biases
 from MultiAtlasSegLib.preprocessing.brain_mask import stripped_extent
 from MultiAtlasSegLib.preprocessing.channels import divided, normalized_subject, within
 from MultiAtlasSegLib.preprocessing.common_space import to_common_space
-from MultiAtlasSegLib.preprocessing.contrast.matching import match_contrast, plan_stripping
+from MultiAtlasSegLib.preprocessing.contrast.matching import plan_stripping
 from MultiAtlasSegLib.preprocessing.options import PreparationOptions, TissueOptions
 from MultiAtlasSegLib.preprocessing.outline import trace_outline
 from MultiAtlasSegLib.preprocessing.skull_strip.atlases import labels_cover_brain, stripped_by_labels
@@ -20,22 +20,11 @@ from MultiAtlasSegLib.preprocessing.skull_strip.sides import find_template, side
 from MultiAtlasSegLib.preprocessing.template.model import Template
 from MultiAtlasSegLib.preprocessing.template.search import find_brain
 from MultiAtlasSegLib.preprocessing.tissues.classification import classify_subject
-from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
 
 
 def prepare(subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]:
-    """Bring a subject to standard form, from any grid and raw intensities.
-
-    Also return the job with its atlases stripped and in the scan's contrast, where the scan needs that.
-    """
-    if subject.is_prepared:
-        return subject, job
-    with job.log.timing("prepare"):
-        step = progress.part(0, 1, "Preparing the scan")
-        job = plan_stripping(subject, job, step.part(0, 0))
-        subject, job = strip_and_refine(subject, job, step.part(0, 0.6))
-        subject = standard_subject(subject, job.library, job.backend)
-        return subject, match_contrast(subject, job, step.part(0.6, 1))
+    """Take a subject on any grid, with raw intensities. Also return the job, with its atlases stripped if need be."""
+    return strip_and_refine(subject, plan_stripping(subject, job, progress.part(0, 0)), progress)
 
 
 def prepare_library(job: Job, progress: Progress) -> tuple[Job, str | None]:

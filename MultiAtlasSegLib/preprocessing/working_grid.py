@@ -9,20 +9,25 @@ from functools import partial
 import numpy as np
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.atlases.standard import CONTENT_MARGIN_VOXELS
 from MultiAtlasSegLib.context import Subject
-from MultiAtlasSegLib.context.atlas_set import CONTENT_MARGIN_VOXELS
+from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.imaging.foreground import content_box
 from MultiAtlasSegLib.imaging.warping import resample_scan, warp_labels
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.preprocessing.channels import normalized_subject
 
 _SPACING_TOLERANCE = 1.2  # a voxel size within this factor of the library's is kept, which spares an interpolation
+_SIZE_TOLERANCE = 1.1
+import os
+
+_MOST_ANISOTROPY = float(os.environ.get("ANISO", 4))
 
 
 def standard_subject(subject: Subject, library: AtlasLibrary, backend: Backend) -> Subject:
-    """Return a subject on canonical axes at about the library's voxel size, as `standard_atlas` returns an atlas."""
+    """Return a subject on its own axes at about the library's voxel size, as `standard_atlas` returns an atlas."""
     subject = replace(normalized_subject(subject.canonical()), is_prepared=True)
-    own_mm, wanted_mm = subject.scan.grid.spacing_mm, library_spacing_mm(library)
+    own_mm, wanted_mm = subject.scan.grid.spacing_mm, working_spacing_mm(subject.scan.grid, library, subject.size_mm)
     spacing_mm = np.where(np.abs(np.log(own_mm / wanted_mm)) <= np.log(_SPACING_TOLERANCE), own_mm, wanted_mm)
     margin = np.ceil(CONTENT_MARGIN_VOXELS * spacing_mm / own_mm - 1e-3).astype(int)
     subject = subject.cropped(content_box(subject.scan.voxels, margin=margin))
@@ -34,6 +39,19 @@ def standard_subject(subject: Subject, library: AtlasLibrary, backend: Backend) 
     )
 
 
-def library_spacing_mm(library: AtlasLibrary) -> np.ndarray:
-    """Return the atlases' typical voxel size along each canonical axis."""
-    return np.asarray(np.median([library.summary(name).spacing_mm for name in library.ids], axis=0))
+def working_spacing_mm(grid: Grid, library: AtlasLibrary, size_mm: float | None = None) -> np.ndarray:
+    """Return the atlases' typical voxel size along each axis of a scan's grid, for anatomy of that size.
+
+    Thick slices are matched with the scan's own, whichever way either lie.
+    """
+    spacings_mm = np.median([np.sort(library.summary(name).spacing_mm) for name in library.ids], axis=0)
+    sizes_mm = [extent.size_mm for extent in library.extents().values()]
+    if size_mm is not None:
+        spacings_mm *= size_mm / np.clip(size_mm, min(sizes_mm) / _SIZE_TOLERANCE, max(sizes_mm) * _SIZE_TOLERANCE)
+    fine_mm, thick_mm = spacings_mm[1], spacings_mm[2]
+    if grid.slice_normal is None:
+        return np.full(3, np.clip(grid.spacing_mm.min(), fine_mm, np.cbrt(fine_mm**2 * thick_mm)))
+    # Windows and patches are cubes of voxels, so their reach in the plane must be fit to stand beside a slice's.
+    wanted_mm = np.full(3, max(fine_mm, min(thick_mm, grid.spacing_mm.max()) / _MOST_ANISOTROPY))
+    wanted_mm[grid.spacing_mm.argmax()] = np.clip(grid.spacing_mm.max(), fine_mm, thick_mm)
+    return wanted_mm

@@ -12,21 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
+from MultiAtlasSegLib.atlases.standard import standard_atlas
 from MultiAtlasSegLib.context import Finding, Job
-from MultiAtlasSegLib.context.atlas_set import standard_atlas
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.imaging.affine import AffineTarget
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
+from MultiAtlasSegLib.imaging.similarity import detail_correlation, interior
 from MultiAtlasSegLib.imaging.warping import warp_scan
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.kernels.smoothing import box_mean
 from MultiAtlasSegLib.version import __version__
 
 _LEAST_COARSE_VOXELS = 4_000
-_PATTERN_RADIUS_VOXELS = 2
-_LEAST_PATTERN_VOXELS = 50
 # Correlation as a share of that between the library's own atlases.
 _FAILING_SHARE, _DOUBTFUL_SHARE = 0.5, 0.62
 _LEAST_CORRELATION = 0.08  # chance gives less
@@ -46,33 +44,16 @@ class CoarseView:
     @classmethod
     def of_scan(cls, scan: Pyramid, backend: Backend) -> CoarseView:
         image = scan.level(int(np.clip(np.log2(scan.scan.grid.size / _LEAST_COARSE_VOXELS) // 3, 0, 2)))
-        return cls(image, _interior(warp_scan(scan.scan, image.grid, backend=backend, extend=True), backend))
+        return cls(image, interior(warp_scan(scan.scan, image.grid, backend=backend, extend=True), backend))
 
     def of_atlas(self, atlas: Pyramid, scan_to_atlas: np.ndarray, backend: Backend) -> CoarseView:
         """Return the view of an atlas on this view's grid, through an affine map."""
         grid, transform = self.image.grid, Transform(scan_to_atlas)
-        image = warp_scan(atlas.near(float(grid.spacing_mm.min())), grid, transform, backend=backend)
-        return CoarseView(image, _interior(warp_scan(atlas.scan, grid, transform, backend=backend), backend))
+        image = warp_scan(atlas.near(float(grid.spacing_mm.min()), scan_to_atlas), grid, transform, backend=backend)
+        return CoarseView(image, interior(warp_scan(atlas.scan, grid, transform, backend=backend), backend))
 
     def correlation(self, other: CoarseView, backend: Backend) -> float:
-        """Return the correlation of the two views' inner patterns, from -1 to 1.
-
-        Outlines and slow changes of brightness are left out: any two stripped brains share those, however they lie.
-        """
-        shared = self.inside & other.inside
-        if np.count_nonzero(shared) < _LEAST_PATTERN_VOXELS:
-            return 0.0
-        support = box_mean(shared, _PATTERN_RADIUS_VOXELS, backend)[shared]
-        first, second = (
-            voxels[shared] - box_mean(voxels * shared, _PATTERN_RADIUS_VOXELS, backend)[shared] / support
-            for voxels in (self.image.voxels, other.image.voxels)
-        )
-        spread = np.sqrt(np.square(first).sum(dtype=np.float64) * np.square(second).sum(dtype=np.float64))
-        return float((first * second).sum(dtype=np.float64) / spread) if spread > 0 else 0.0
-
-
-def _interior(image: Scan, backend: Backend) -> np.ndarray:
-    return box_mean(image.voxels > 0, 1, backend) > 0.9
+        return detail_correlation(self.image.voxels, other.image.voxels, self.inside & other.inside, backend)
 
 
 def alignment_findings(

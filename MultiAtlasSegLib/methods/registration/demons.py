@@ -76,7 +76,7 @@ def register_demons(
     displacement = start.displacement
     for pyramid_level, count in scheduled_levels(scan, iterations):
         level = scan.level(pyramid_level)
-        grid, moving = level.grid, atlas.near(float(level.grid.spacing_mm.min()))
+        grid, moving = level.grid, atlas.near(float(level.grid.spacing_mm.min()), start.affine)
         field = np.zeros((3, *grid.shape), np.float32)
         if displacement is not None:
             field = resample_field(displacement, grid, backend=backend).in_voxels()

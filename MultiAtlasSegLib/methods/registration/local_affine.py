@@ -124,7 +124,9 @@ def register_local_affine(
     for pyramid_level, count in scheduled_levels(scan, iterations, fewest_voxels=_FEWEST_CELLS * _CELL):
         level = scan.level(pyramid_level)
         for _ in range(count):
-            fit = _improved(fit, level, atlas.near(float(level.grid.spacing_mm.min())), ties, backend, progress)
+            fit = _improved(
+                fit, level, atlas.near(float(level.grid.spacing_mm.min()), start.affine), ties, backend, progress
+            )
     return fit
 
 

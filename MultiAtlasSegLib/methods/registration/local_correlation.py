@@ -3,8 +3,10 @@
 from dataclasses import asdict, dataclass
 
 from MultiAtlasSegLib.context import Job, Subject
+from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.options import iterations_option, option
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.imaging.greedy import CorrelationTarget
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.methods.base import Registrar, Registration
@@ -18,6 +20,10 @@ def field_sigma_option() -> float:
     return option(0.5, "Smoothing of the field after each step, in cells. More is stiffer.", minimum=0, maximum=10)
 
 
+def second_channel_option() -> float:
+    return option(1.0, "How much a second channel counts beside the first. 0 leaves it out.", minimum=0, maximum=100)
+
+
 @dataclass(frozen=True)
 class LocalCorrelationRegistration(Registration):
     name, section = "local-correlation", "local_correlation"
@@ -25,12 +31,20 @@ class LocalCorrelationRegistration(Registration):
         "The atlases were aligned affinely, then deformed by greedy ascent on local normalised "
         "correlation{local_correlation}."
     )
+    uses_second_channel = True
 
     iterations: tuple[int, ...] = iterations_option(15, 10, 6)
     force_sigma: float = force_sigma_option(0.7)
     field_sigma: float = field_sigma_option()
+    second_channel_weight: float = second_channel_option()
 
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
-        backend = job.backend
-        target = CorrelationTarget(Pyramid(subject.scan, backend), **asdict(self), backend=backend)
-        return lambda atlas, start, progress: target.register(Pyramid(atlas.image, backend), start, progress)[0]
+        backend, second = job.backend, job.second_channel(subject)
+        scan, scan_second = Pyramid(subject.scan, backend), second and Pyramid(second, backend)
+        target = CorrelationTarget(scan, second=scan_second, **asdict(self), backend=backend)
+
+        def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:
+            own_second = atlas.second_channel and Pyramid(atlas.second_channel, backend)
+            return target.register(Pyramid(atlas.image, backend), start, progress, second=own_second)[0]
+
+        return register

@@ -16,7 +16,7 @@ from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.grid import Grid, make_box
 from MultiAtlasSegLib.core.images import Scan
-from MultiAtlasSegLib.core.options import iterations_option, option
+from MultiAtlasSegLib.core.options import iterations_option
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.imaging.fields import after_inverse_affine, composed, inverted, unfolded
@@ -30,7 +30,11 @@ from MultiAtlasSegLib.kernels.reference.symmetric import warp_by_control_grid, w
 from MultiAtlasSegLib.kernels.smoothing import box_mean, kernel_input
 from MultiAtlasSegLib.kernels.windows import RADIUS
 from MultiAtlasSegLib.methods.base import Registrar, Registration
-from MultiAtlasSegLib.methods.registration.local_correlation import field_sigma_option, force_sigma_option
+from MultiAtlasSegLib.methods.registration.local_correlation import (
+    field_sigma_option,
+    force_sigma_option,
+    second_channel_option,
+)
 
 _STEP_CELLS = 0.22  # for each of the two sides
 _AVANTS = Citation(
@@ -56,13 +60,11 @@ class SymmetricRegistration(Registration):
     iterations: tuple[int, ...] = iterations_option(40, 30, 10)
     force_sigma: float = force_sigma_option(1.0)
     field_sigma: float = field_sigma_option()
-    second_channel_weight: float = option(
-        1.0, "How much a second channel counts beside the first. With 0 it is not used.", minimum=0, maximum=100
-    )
+    second_channel_weight: float = second_channel_option()
 
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend = job.backend
-        second = subject.second_channel if job.library.has_second_channel and self.second_channel_weight else None
+        second = job.second_channel(subject) if self.second_channel_weight else None
         options = {name: value for name, value in asdict(self).items() if name != "second_channel_weight"}
         job.log.details["symmetric"] = {"channels": 1 if second is None else 2}
 
@@ -129,7 +131,7 @@ def register_symmetric(
     to_atlas = start.displacement or to_scan
     for pyramid_level, count in scheduled_levels(channels[0].scan, iterations):
         scans = [channel.scan.level(pyramid_level) for channel in channels]
-        atlases = [channel.atlas.near(float(scans[0].grid.spacing_mm.min())) for channel in channels]
+        atlases = [channel.atlas.near(float(scans[0].grid.spacing_mm.min()), start.affine) for channel in channels]
         control = _control_grid(scans[0].grid)
         sides = (
             _Side(scans, np.eye(4), control, to_scan, backend),

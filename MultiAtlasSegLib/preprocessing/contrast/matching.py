@@ -9,6 +9,7 @@ from MultiAtlasSegLib.atlases.cache import Cache, key_hash
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.context import Finding, Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
+from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.preprocessing.contrast.probe import (
     ContrastMatch,
@@ -52,10 +53,15 @@ def match_contrast(subject: Subject, job: Job, progress: Progress) -> Job:
     if mode == "never":
         return job
     groups, matches, curves = _groups(job.library, progress), [], {}
-    probe = ContrastProbe(subject.scan, rotation=subject.rotation, backend=job.backend)
+    scale = subject.scale_to(float(np.median([extent.size_mm for extent in job.library.extents().values()])))
+    probe = ContrastProbe(subject.scan, rotation=scale * subject.rotation, backend=job.backend)
+
+    def load(atlas_id: str) -> Scan:
+        return job.atlases.load(atlas_id, is_mirrored=subject.is_mirrored).image
+
     for number, group in enumerate(groups):
         step = progress.part(number / len(groups), (number + 1) / len(groups))
-        match = probe.match(group, lambda name: job.atlases.load(name).image, thorough=mode == "always", progress=step)
+        match = probe.match(group, load, thorough=mode == "always", progress=step)
         matches.append(match)
         if match.curve is not None and (match.differs or mode == "always"):
             curves.update(dict.fromkeys(group, match.curve))

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache, key_hash
+from MultiAtlasSegLib.atlases.standard import standard_atlas
 from MultiAtlasSegLib.context import Finding, Job
-from MultiAtlasSegLib.context.atlas_set import standard_atlas
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import Scan

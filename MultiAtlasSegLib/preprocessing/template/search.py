@@ -210,7 +210,7 @@ def _refine(scan: Scan, points: _Points, matrix: np.ndarray, backend: Backend, *
         moments = backend.kernel(affine_moments)(
             kernel_input(scan.voxels), to_index, kernel_input(points.positions_mm[seen]), kernel_input(expected)
         )
-        step = 1.5 * gauss_newton_step(centred_moments(moments), matrix, by_matrix, _STIFFNESS)
+        step = 1.5 * gauss_newton_step([centred_moments(moments)], matrix, by_matrix, _STIFFNESS)
         matrix = matrix + step
         if _apart_mm(step, 0 * step, points) < 0.03 * scan.grid.spacing_mm.min():
             break

@@ -8,8 +8,8 @@ import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
-from MultiAtlasSegLib.context import Job, JobSettings, RunLog, Subject
-from MultiAtlasSegLib.context.atlas_set import AtlasSet, standard_atlas
+from MultiAtlasSegLib.atlases.standard import standard_atlas
+from MultiAtlasSegLib.context import AtlasSet, Job, JobSettings, RunLog, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap

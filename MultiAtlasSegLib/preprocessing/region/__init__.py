@@ -1,0 +1,1 @@
+"""Finding the library's labelled region in a scan."""
