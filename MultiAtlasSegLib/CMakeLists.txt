@@ -3,6 +3,7 @@ set(MODULE_PYTHON_SCRIPTS
   __init__.py
   __main__.py
   atlases/__init__.py
+  atlases/anatomy.py
   atlases/cache.py
   atlases/cache_entries.py
   atlases/catalog.py
@@ -10,13 +11,30 @@ set(MODULE_PYTHON_SCRIPTS
   atlases/decoding.py
   atlases/download.py
   atlases/editing.py
+  atlases/extents.py
+  atlases/importers/__init__.py
+  atlases/importers/ashs.py
+  atlases/importers/bids.py
+  atlases/importers/channels.py
+  atlases/importers/decathlon.py
+  atlases/importers/freesurfer.py
+  atlases/importers/importing.py
+  atlases/importers/layouts.py
+  atlases/importers/maget.py
+  atlases/importers/own.py
+  atlases/importers/pairs.py
+  atlases/importers/sides.py
+  atlases/importers/source.py
   atlases/layout.py
   atlases/library.py
   atlases/mirroring.py
   atlases/naming.py
   atlases/phantom.py
+  atlases/probes.py
   atlases/sides.py
+  atlases/standard.py
   atlases/stored.py
+  atlases/summary.py
   cli/__init__.py
   cli/arguments.py
   cli/atlases.py
@@ -61,6 +79,7 @@ set(MODULE_PYTHON_SCRIPTS
   imaging/foreground.py
   imaging/greedy.py
   imaging/histograms.py
+  imaging/matching.py
   imaging/morphology.py
   imaging/pyramid.py
   imaging/regridding.py
@@ -183,11 +202,11 @@ set(MODULE_PYTHON_SCRIPTS
   methods/selection/graph/method.py
   methods/selection/ranked.py
   pipeline/__init__.py
+  pipeline/align.py
   pipeline/compare.py
   pipeline/inputs.py
   pipeline/kept_registrations.py
   pipeline/labelling.py
-  pipeline/locate.py
   pipeline/memory.py
   pipeline/register.py
   pipeline/result.py
@@ -209,6 +228,10 @@ set(MODULE_PYTHON_SCRIPTS
   preprocessing/options.py
   preprocessing/outline.py
   preprocessing/prepare.py
+  preprocessing/region/__init__.py
+  preprocessing/region/locate.py
+  preprocessing/region/places.py
+  preprocessing/region/search.py
   preprocessing/skull_strip/__init__.py
   preprocessing/skull_strip/atlases.py
   preprocessing/skull_strip/heads.py
