@@ -86,7 +86,7 @@ def registration_row(method: str, g_seconds: float) -> list[object]:
     for _ in range(2):  # the first loads the kernels
         start = time.perf_counter()
         subject, candidates = align(standard_subject(Subject(scan), library, backend), job, Progress())
-        (atlas,) = register(chosen_methods(settings), subject, candidates, job, Progress())
+        (atlas,) = register(chosen_methods(job.settings).registration, subject, candidates, job, Progress())
         seconds = time.perf_counter() - start
     assert atlas.scan_to_atlas.displacement is not None
     field = resample_field(atlas.scan_to_atlas.displacement, subject.scan.grid, backend=backend)

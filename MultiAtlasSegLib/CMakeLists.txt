@@ -151,6 +151,7 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/smoothing.py
   kernels/windows.py
   measures/__init__.py
+  measures/soft_volumes.py
   measures/tissues.py
   measures/volumes.py
   methods/__init__.py
@@ -208,6 +209,7 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/kept_registrations.py
   pipeline/labelling.py
   pipeline/memory.py
+  pipeline/outcome.py
   pipeline/register.py
   pipeline/result.py
   pipeline/saved_atlases.py

@@ -21,7 +21,7 @@ class Extent:
 
 
 def atlas_extents(summaries: Mapping[str, AtlasSummary], typical: AtlasSummary) -> dict[str, Extent]:
-    """Return each atlas's extent. What it lacks is filled in from a `typical` one, by the structures that they share."""
+    """Return each atlas's extent. What it lacks is filled in from a `typical` one, by the structures in both."""
     return {name: _extent(summary, typical) for name, summary in summaries.items()}
 
 

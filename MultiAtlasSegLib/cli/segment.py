@@ -19,6 +19,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument("--series", metavar="SERIES", help="which series of a DICOM folder to read")
     parser.add_argument("--second-channel", metavar="SCAN", help="another contrast, such as T2, aligned with SCAN")
     parser.add_argument("--mask", metavar="FILE", help="a brain mask, used in place of skull stripping")
+    parser.add_argument("--lesion", metavar="FILE", help="a lesion's mask: it is left out of registration and labels")
     parser.add_argument(
         "--initial-labels", metavar="FILE", help="another tool's labels of SCAN, for a recipe that starts from them"
     )
@@ -35,7 +36,7 @@ def run(args: argparse.Namespace, progress: Progress) -> int:
     from MultiAtlasSegLib.pipeline.segment import segment
 
     library = AtlasLibrary(args.atlases)
-    given = [path for path in (args.scan, args.second_channel, args.mask, args.initial_labels, args.settings) if path]
+    given = filter(None, (args.scan, args.second_channel, args.mask, args.lesion, args.initial_labels, args.settings))
     check_output_folder(args.output, names=OUTPUT_NAMES, inputs=[*given, *library.files])
     result = segment(
         args.scan,
@@ -46,6 +47,7 @@ def run(args: argparse.Namespace, progress: Progress) -> int:
         exclude=args.exclude,
         second_channel=args.second_channel,
         mask=args.mask,
+        lesion=args.lesion,
         initial_labels=args.initial_labels,
         series=args.series,
         threads=args.threads,

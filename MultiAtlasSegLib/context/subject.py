@@ -30,8 +30,8 @@ class Subject:
     """The scan to label, and the images that came with it. These lie on one grid, in the input scan's world.
 
     `initial_labels` are codes. Preparation adds `rotation` (3x3), a guess at how scan directions turn into the
-    atlases', and `tissues`, which keeps a grid of its own. Locating adds the `region`, and `size_mm`: the side of a cube
-    with the labelled volume, where that could be told. A subject that `is_prepared` has been through both.
+    atlases', and `tissues`, which keeps a grid of its own. Locating adds the `region`, and `size_mm`: the side of a
+    cube with the labelled volume, where that could be told. One that `is_prepared` has been through both.
     """
 
     scan: Scan
@@ -43,6 +43,7 @@ class Subject:
     region: Region | None = None
     size_mm: float | None = None
     is_prepared: bool = False
+    lesion: LabelMap | None = None
 
     @property
     def is_mirrored(self) -> bool:
@@ -57,13 +58,14 @@ class Subject:
         return float(np.exp(excess - np.clip(excess, -0.1, 0.1)))
 
     def mapped(self, scans: Callable[[Scan], Scan], labels: Callable[[LabelMap], LabelMap]) -> Subject:
-        """Return the subject with one function applied to its channels, and another to its mask and initial labels."""
+        """Return the subject with one function applied to its channels, and another to its label maps."""
         return replace(
             self,
             scan=scans(self.scan),
             second_channel=self.second_channel and scans(self.second_channel),
             mask=self.mask and labels(self.mask),
             initial_labels=self.initial_labels and labels(self.initial_labels),
+            lesion=self.lesion and labels(self.lesion),
         )
 
     def canonical(self) -> Subject:

@@ -50,7 +50,8 @@ class PatternSearch:
 
 def peaks(scores: np.ndarray, count: int, radius_voxels: np.ndarray) -> list[tuple[float, np.ndarray]]:
     """Return the highest positive scores with their indices, no two within `radius_voxels` along all axes."""
-    scores, found = scores.copy(), []
+    scores = scores.copy()
+    found: list[tuple[float, np.ndarray]] = []
     while len(found) < count and scores.max() > 0:
         index = np.array(np.unravel_index(scores.argmax(), scores.shape))
         found.append((float(scores.max()), index))

@@ -1,4 +1,4 @@
-"""Each structure's volume and confidence, on the input's grid."""
+"""Each structure's volumes and confidence."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -11,7 +11,11 @@ from MultiAtlasSegLib.core.images import LabelMap, Scan
 
 @dataclass(frozen=True)
 class Structure:
-    """One row of volumes.csv. `confidence` is the mean over its voxels; the library's range is over its atlases."""
+    """One row of volumes.csv. `confidence` is the mean over its voxels; the library's range is over its atlases.
+
+    `volume_mm3` counts voxels, and `soft_volume_mm3` adds up probabilities. `lesion_mm3` is what the structure would
+    have covered of the lesion; None where none was given. One that is `edited` was corrected by hand.
+    """
 
     label: int
     name: str
@@ -22,10 +26,18 @@ class Structure:
     library_max_mm3: float
     flag: Literal["ok", "warn", "fail"] = "ok"
     expected_dice: float | None = None
+    soft_volume_mm3: float | None = None
+    lesion_mm3: float | None = None
+    edited: bool = False
 
 
-def measure_structures(codes: LabelMap, confidence: Scan, job: Job) -> list[Structure]:
-    """Return the figures of every structure that was asked for and that some atlas in use has, found or not."""
+def measure_structures(
+    codes: LabelMap, confidence: Scan, job: Job, *, soft_mm3: np.ndarray, lesion_mm3: np.ndarray | None = None
+) -> list[Structure]:
+    """Return the figures of every structure that was asked for and that some atlas in use has, found or not.
+
+    `codes` and `confidence` lie on the input's grid. The arrays are indexed by code.
+    """
     table = job.library.table
     labelled = codes.voxels != 0
     found = codes.voxels[labelled]
@@ -45,6 +57,8 @@ def measure_structures(codes: LabelMap, confidence: Scan, job: Job) -> list[Stru
                     confidence=float(sums[code] / max(counts[code], 1)),
                     library_min_mm3=float(known.min()) if known.size else 0.0,
                     library_max_mm3=float(known.max()) if known.size else 0.0,
+                    soft_volume_mm3=float(soft_mm3[code]) if counts[code] else 0.0,
+                    lesion_mm3=None if lesion_mm3 is None else float(lesion_mm3[code]),
                 )
             )
     return structures

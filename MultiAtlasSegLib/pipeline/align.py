@@ -1,7 +1,6 @@
 """The first half of the stage `register`: the affine alignment of every atlas."""
 
 import itertools
-import os
 
 import numpy as np
 
@@ -38,9 +37,8 @@ def _aligned(subject: Subject, job: Job, progress: Progress) -> list[Candidate]:
 
     target = AffineTarget(
         pyramid(subject.scan),
-        second=second and pyramid(second),
-        region=region and region.mask,
-        stiffness=float(os.environ.get("STIFF", 0.3)) if region else 0.3,
+        second=pyramid(second) if second else None,
+        region=region.mask if region else None,
         backend=backend,
     )
     pyramid_level = int(np.clip(np.log2(subject.scan.grid.size / _PREVIEW_VOXELS) // 3, 0, 2))

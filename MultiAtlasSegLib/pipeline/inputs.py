@@ -52,9 +52,9 @@ class InputReader:
         second = on_grid(self.scan("second_channel", given), grid, self.backend)
         return self._overlapping(second, "second_channel")
 
-    def mask(self, given: StrPath | LabelMap, grid: Grid) -> LabelMap:
-        mask = self._label_map("mask", given, grid)
-        return self._overlapping(on_grid(mask.with_voxels(mask.voxels != 0), grid, self.backend), "mask")
+    def mask(self, given: StrPath | LabelMap, grid: Grid, *, role: str = "mask") -> LabelMap:
+        mask = self._label_map(role, given, grid)
+        return self._overlapping(on_grid(mask.with_voxels(mask.voxels != 0), grid, self.backend), role)
 
     def initial_labels(self, given: StrPath | LabelMap, grid: Grid, library: AtlasLibrary) -> LabelMap:
         labels = self._label_map("initial_labels", given, grid)

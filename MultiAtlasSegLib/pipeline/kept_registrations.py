@@ -14,7 +14,7 @@ from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.methods.base import Registrar, Registration
 from MultiAtlasSegLib.methods.registry import STAGES
 
-_REGISTRATION_VERSION = 1
+_REGISTRATION_VERSION = 2
 
 
 def keeping(registrar: Registrar, method: Registration, subject: Subject, job: Job) -> Registrar:
@@ -26,7 +26,7 @@ def keeping(registrar: Registrar, method: Registration, subject: Subject, job: J
         for name in (stage, *(m.section for m in STAGES[stage].methods))
     ]
     settings = job.settings.cache_key(without=later) if method.is_pairwise else job.key
-    images = (subject.scan, subject.second_channel, subject.mask, subject.initial_labels)
+    images = (subject.scan, subject.second_channel, subject.mask, subject.initial_labels, subject.lesion)
     shared = [[settings, job.atlases.key, job.backend.name], [image and _volume_hash(image) for image in images]]
 
     def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:

@@ -15,6 +15,7 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.methods.base import Correction, Fusion
 from MultiAtlasSegLib.methods.registry import Methods, chosen_methods, resolved
 from MultiAtlasSegLib.pipeline.align import align
+from MultiAtlasSegLib.pipeline.memory import within_memory
 from MultiAtlasSegLib.pipeline.register import register
 from MultiAtlasSegLib.preprocessing.contrast.matching import match_contrast
 from MultiAtlasSegLib.preprocessing.prepare import prepare
@@ -36,7 +37,10 @@ def label_subject(whole: Subject, job: Job, progress: Progress) -> Labelling:
     whole, job, progress = _plan(whole, resolved(job), progress)
     methods = chosen_methods(job.settings)
     subject, candidates = align(whole, job, progress.part(0, 0.09))
-    atlases = register(methods, subject, candidates, job, progress.part(0.09, 0.72))
+    with job.log.timing("align"):
+        candidates = methods.selection.shortlist(subject, candidates, job, progress.part(0.09, 0.15))
+    job = within_memory(job, voxels=subject.scan.grid.size, atlases=len(candidates), progress=progress)
+    atlases = register(methods.registration, subject, candidates, job, progress.part(0.15, 0.72))
     atlases = _select(methods, subject, atlases, job, progress.part(0.72, 0.73, "Selecting atlases"))
     fused = _fuse(methods.fusion, subject, atlases, job, progress.part(0.73, 0.98, "Fusing labels"))
     fused = _correct(methods.correction, subject, atlases, fused, job, progress.part(0.98, 1))
@@ -114,7 +118,7 @@ def _select(
 
 def _fuse(method: Fusion, subject: Subject, atlases: list[WarpedAtlas], job: Job, progress: Progress) -> Fused:
     if job.atlases.synthesised:
-        progress.note(f"Label fusion is {method.name}.")
+        progress.note(f"Across contrasts, label fusion is {method.name}.")
     with job.log.timing("fuse", fusion=method.name):
         return method.fuse(subject, atlases, job, progress)
 

@@ -7,21 +7,17 @@ from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.similarity import LocalCorrelation
 from MultiAtlasSegLib.imaging.warping import warp_labels, warp_scan
-from MultiAtlasSegLib.methods.registry import Methods
+from MultiAtlasSegLib.methods.base import Registration
 from MultiAtlasSegLib.pipeline.kept_registrations import keeping
-from MultiAtlasSegLib.pipeline.memory import within_memory
 
 
 def register(
-    methods: Methods, subject: Subject, candidates: list[Candidate], job: Job, progress: Progress
+    method: Registration, subject: Subject, candidates: list[Candidate], job: Job, progress: Progress
 ) -> list[WarpedAtlas]:
     """Register each shortlisted candidate, and warp its image and labels to the subject's grid."""
-    method, grid = methods.registration, subject.scan.grid
-    with job.log.timing("align"):
-        candidates = methods.selection.shortlist(subject, candidates, job, progress.part(0, 0.1))
-    job = within_memory(job, voxels=grid.size, atlases=len(candidates), progress=progress)
+    grid = subject.scan.grid
     with job.log.timing("register", registration=method.name):
-        backend, step, share = job.backend, progress.part(0.1, 1, "Registering the atlases"), 0.5 * method.learns
+        backend, step, share = job.backend, progress.part(0, 1, "Registering the atlases"), 0.5 * method.learns
         registrar = method.registrar(subject, job, step.part(0, 0))
         job = replace(job, atlases=method.adapt(sorted({each.id for each in candidates}), job, step.part(0, share)))
         if job.keeps_registrations and method.deforms:

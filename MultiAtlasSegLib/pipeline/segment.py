@@ -14,15 +14,13 @@ from MultiAtlasSegLib.core.progress import Event, Progress
 from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.measures.tissues import log_tissue_volumes
-from MultiAtlasSegLib.measures.volumes import Structure, measure_structures
+from MultiAtlasSegLib.measures.volumes import Structure
 from MultiAtlasSegLib.methods.registry import STAGES, chosen_methods
 from MultiAtlasSegLib.pipeline.inputs import InputReader
-from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
+from MultiAtlasSegLib.pipeline.labelling import label_sides, make_job
+from MultiAtlasSegLib.pipeline.outcome import conclude
 from MultiAtlasSegLib.pipeline.result import FORMAT_VERSION, Result
-from MultiAtlasSegLib.pipeline.saved_atlases import log_registrations
 from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.quality.check import check_quality, flagged
 from MultiAtlasSegLib.version import __version__
 
 
@@ -41,6 +39,7 @@ def segment(
     threads: int | None = None,
     backend: str = "auto",
     progress: Progress | None = None,
+    lesion: StrPath | LabelMap | None = None,
 ) -> Result:
     """Label a scan from a library of atlases. Nothing is written: call `write` on the result, and check its `status`.
 
@@ -52,12 +51,15 @@ def segment(
         only: Ids of the atlases to use. Default: all.
         exclude: Ids of atlases to leave out, also of all that is derived or learned.
         second_channel: Another contrast of the same subject, on any grid of the scan's world.
-        mask: Non-zero where the anatomy is, on any grid of the scan's world. It replaces skull stripping.
+        mask: Non-zero where the anatomy is, on any grid of the scan's world. It replaces skull stripping, and
+            nothing outside it is labelled.
         initial_labels: Another tool's labels of the scan, for a registration that starts from them.
         series: The number or description of one series of a DICOM folder.
         threads: Default: every core. It never changes a label.
         backend: `numba`, `numpy`, or `auto` for the first where it is installed.
         progress: Receives progress, notes and warnings, and can cancel the run.
+        lesion: Non-zero in a lesion, on any grid of the scan's world. It takes no part in the registration, and is
+            not labelled.
 
     Raises:
         InputError: An input is refused.
@@ -83,37 +85,30 @@ def segment(
             second_channel=None if second_channel is None else reader.second_channel(second_channel, grid),
             mask=None if mask is None else reader.mask(mask, grid),
             initial_labels=None if initial_labels is None else reader.initial_labels(initial_labels, grid, library),
+            lesion=None if lesion is None else reader.mask(lesion, grid, role="lesion"),
         )
     _warn_about_inputs(subject, job, reader.records["scan"]["sha256"], progress)
 
     with compute.announcing_compilation(unrecorded):
-        labelling = label_subject(subject, job, progress.part(0.04, 0.97))
+        labellings = label_sides(subject, job, progress.part(0.04, 0.97))
 
     with log.timing("measure"):
-        step, job, working = progress.part(0.97, 1, "Measuring"), labelling.job, labelling.subject.scan.grid
-        codes = labelling.codes_on(grid)
-        confidence = on_grid(Scan(labelling.fused.confidence, working), grid, compute, outside=1)
-        confidence.voxels.clip(0, 1, out=confidence.voxels)
+        step = progress.part(0.97, 1, "Measuring")
+        outcome = conclude(subject, labellings, step)
         images = {name: on_grid(extra, grid, compute) for name, extra in log.images.items()}
-        if tissues := labelling.whole.tissues:
-            log_tissue_volumes(codes, on_grid(tissues, grid, compute), job)
-        log_registrations(image, labelling.atlases, job)
-        rows, findings = check_quality(image, codes, labelling, measure_structures(codes, confidence, job), step)
-        findings = sorted([*log.findings, *findings], key=lambda finding: finding.severity != "fail")
-        rows = [flagged(row, findings) for row in rows]
     step.update(1)
 
     messages = [replace(event, text=reader.publishable(event.text)) for event in messages]
     inputs = {**reader.records, "library": {"name": library.folder.name, "sha256": library.content_hash}}
     return Result(
         scan=image,
-        labels=LabelMap(library.table.decode(codes.voxels), grid),
-        confidence=confidence,
-        table=LabelTable(library.table.by_id(row.label) for row in rows),
-        structures=tuple(rows),
-        findings=tuple(findings),
+        labels=outcome.labels,
+        confidence=outcome.confidence,
+        table=outcome.table,
+        structures=outcome.structures,
+        findings=outcome.findings,
         images=images,
-        record=run_record(inputs, settings, labelling, rows, findings, messages),
+        record=run_record(inputs, settings, labellings, outcome.structures, outcome.findings, messages),
         _files=log.files,
         _inputs=(*reader.files, *library.files),
     )
@@ -148,13 +143,13 @@ def _warn_about_inputs(subject: Subject, job: Job, scan_hash: str, progress: Pro
 def run_record(
     inputs: dict[str, dict[str, str]],
     settings: Settings,
-    labelling: Labelling,
+    labellings: Sequence[Labelling],
     structures: Sequence[Structure],
     findings: Sequence[Finding],
     messages: Sequence[Event],
 ) -> dict[str, Any]:
     """Return the content of run.json."""
-    job = labelling.job
+    job = labellings[0].job
     return {
         "format_version": FORMAT_VERSION,
         "versions": _versions(job.backend),
@@ -166,6 +161,7 @@ def run_record(
         "methods": job.log.methods,
         "atlases": [
             {"id": a.id, "mirrored": a.mirrored, "weight": a.weight, "similarity": round(a.similarity, 4)}
+            for labelling in labellings
             for a in labelling.atlases
         ],
         "structures": [asdict(structure) for structure in structures],

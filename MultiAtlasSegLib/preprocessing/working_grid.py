@@ -19,9 +19,7 @@ from MultiAtlasSegLib.preprocessing.channels import normalized_subject
 
 _SPACING_TOLERANCE = 1.2  # a voxel size within this factor of the library's is kept, which spares an interpolation
 _SIZE_TOLERANCE = 1.1
-import os
-
-_MOST_ANISOTROPY = float(os.environ.get("ANISO", 4))
+_MOST_ANISOTROPY = 4
 
 
 def standard_subject(subject: Subject, library: AtlasLibrary, backend: Backend) -> Subject:

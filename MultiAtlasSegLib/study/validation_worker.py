@@ -71,7 +71,7 @@ def run_trial(opened: tuple[Plan, AtlasLibrary, Backend], task: Task, progress: 
         "signs": structure_signs(labelling, agreement),
         "method": np.array([method_hash(resolved, resolved.structures)]),
         "seconds": np.array([seconds]),
-        "record": np.array([json.dumps(run_record(inputs, task.settings, labelling, (), (), ()), default=_plain)]),
+        "record": np.array([json.dumps(run_record(inputs, task.settings, [labelling], (), (), ()), default=_plain)]),
     }
 
 

@@ -40,11 +40,11 @@ class LocalCorrelationRegistration(Registration):
 
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend, second = job.backend, job.second_channel(subject)
-        scan, scan_second = Pyramid(subject.scan, backend), second and Pyramid(second, backend)
+        scan, scan_second = Pyramid(subject.scan, backend), Pyramid(second, backend) if second else None
         target = CorrelationTarget(scan, second=scan_second, **asdict(self), backend=backend)
 
         def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:
-            own_second = atlas.second_channel and Pyramid(atlas.second_channel, backend)
+            own_second = Pyramid(atlas.second_channel, backend) if atlas.second_channel else None
             return target.register(Pyramid(atlas.image, backend), start, progress, second=own_second)[0]
 
         return register

@@ -110,7 +110,7 @@ class Finder:
         rounds = [((1.0,), upright), ((1.0,), tilted), *((scales, upright) for scales in _OTHER_SCALES)]
         if beside is not None:
             rounds = [((beside.size_mm / self._probes[0].size_mm,), turns) for turns in (upright, tilted)]
-        point, found = hint and hint.centre, []
+        point, found = hint.centre if hint else None, []
         for scales, turns in rounds:
             self._progress.check()
             guessed = [

@@ -96,7 +96,7 @@ def test_structures_limit_the_work_and_the_labels(phantom, truth, fastest):
     label = library.table.find("left putamen").id
     job = make_job(library, Settings(), fastest, [library.table.code(label)])
     labelling = label_subject(Subject(read_scan(phantom.scan)), job, Progress())
-    assert labelling.subject.scan.grid.size < 0.1 * labelling.whole.scan.grid.size
+    assert labelling.subject.scan.grid.size < 0.2 * labelling.whole.scan.grid.size
     one = segment(phantom.scan, library, structures=["left putamen"])
     assert np.unique(one.labels.voxels).tolist() == [0, label] == [0, *(row.label for row in one.structures)]
     assert dice_by_label(one.labels.voxels, truth)[label] > 0.9

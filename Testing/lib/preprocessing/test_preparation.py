@@ -168,7 +168,7 @@ def test_default_leaves_a_stripped_scan_alone(stripped_result):
 def test_default_leaves_a_crop_alone(library, brain, fastest):
     crop = Subject(brain.scan.cropped(np.s_[12:30, 16:34, 20:32]))
     subject, job = prepared(crop, library, fastest)
-    assert subject is crop
+    assert np.array_equal(subject.scan.voxels, crop.scan.canonical().voxels) and subject.mask is None
     assert (job.atlases.key, job.log.methods, job.log.images) == ((), {}, {})
 
 
