@@ -51,8 +51,6 @@ def _measured(given: Subject, labelling: Labelling, progress: Progress) -> Outco
     if given.mask or given.lesion:
         allowed = given.mask.voxels != 0 if given.mask else np.ones(grid.shape, bool)
         allowed &= given.lesion.voxels == 0 if given.lesion else True
-            given.lesion.voxels == 0 if given.lesion else True
-        )
         codes = codes.with_voxels(codes.voxels * allowed)
         confidence.voxels[~allowed] = 1
         counted = resample_scan(Scan(allowed, grid), working, backend=backend).voxels
