@@ -1,13 +1,18 @@
 """Fetch a library of the catalog. The caller shows its terms, and asks the user, first."""
 
 import csv
+import email.utils
 import hashlib
 import http.client
+import math
 import os
+import re
 import time
 import urllib.error
 import urllib.parse
 import urllib.request
+from datetime import UTC, datetime
+from email.message import Message
 from pathlib import Path
 
 from MultiAtlasSegLib.atlases.catalog import CatalogEntry, CatalogFile
@@ -21,12 +26,16 @@ from MultiAtlasSegLib.io.locks import file_lock
 
 MIRROR_VARIABLE = "MULTIATLASSEG_MIRROR"
 PUBLIC_ADDRESS = "https://raw.githubusercontent.com"
-RETRY_PAUSES_SECONDS = (0.5, 2.0, 5.0)
+RETRY_PAUSES_SECONDS = (0.5, 2.0, 5.0)  # short, so that a user who is offline soon hears of it
+BUSY_PAUSES_SECONDS = (1, 2, 4, 8, 15, 30, 60, 120, 240, 300, 300)  # a limit on the rate of requests lasts minutes
+LONGEST_WAIT_SECONDS = 3600
 CREDIT_NAME = "CREDIT.txt"
 
 _TIMEOUT_SECONDS = 20.0
 _CHUNK_BYTES = 1 << 16
-_PASSING_STATUSES = (408, 416, 429)  # with every 5xx, the answers that are worth another try
+_PASSING_STATUSES = (408, 416)  # with every 5xx, the faults that are worth another try
+_BUSY_STATUSES = (429, 503)
+_TICK_SECONDS = 0.05
 _TISSUES = {"CSF": CSF, "GM": GREY, "WM": WHITE}
 
 
@@ -34,6 +43,14 @@ class _TransferFailed(Exception):
     def __init__(self, cause: object, *, lasting: bool = False) -> None:
         super().__init__(str(cause))
         self.lasting = lasting
+
+
+class _ServerBusy(Exception):
+    """The server turned a request away for now, and asked for a wait of `seconds`: 0 if it named none."""
+
+    def __init__(self, cause: object, seconds: float) -> None:
+        super().__init__(str(cause))
+        self.seconds = seconds
 
 
 def download_library(
@@ -107,21 +124,34 @@ def _is_whole(path: Path, file: CatalogFile) -> bool:
 def _fetch(url: str, path: Path, file: CatalogFile, progress: Progress) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.part")
-    pauses = list(RETRY_PAUSES_SECONDS)
+    pauses, busy_pauses = list(RETRY_PAUSES_SECONDS), list(BUSY_PAUSES_SECONDS)
     furthest = 0
     while not _is_whole(partial, file):
         try:
             _continue(url, partial, file, progress)
+        except _ServerBusy as busy:
+            if busy.seconds > LONGEST_WAIT_SECONDS:
+                cause = f"{busy}, and the server asks for a wait of {math.ceil(busy.seconds / 60):,} minutes"
+                raise _given_up(url, cause, "Wait that long") from busy
+            if not busy_pauses:
+                raise _given_up(url, f"{busy}, even after {len(BUSY_PAUSES_SECONDS)} waits", "Wait an hour") from busy
+            if len(busy_pauses) == len(BUSY_PAUSES_SECONDS):
+                progress.note(f"The server is busy ({busy}). You can wait, or cancel: a later download resumes.")
+            _count_down(max(busy.seconds, busy_pauses.pop(0)), progress)
         except _TransferFailed as failure:
             if _size(partial) > furthest:  # a line that keeps dropping, but advances, is never given up
-                furthest, pauses = _size(partial), list(RETRY_PAUSES_SECONDS)
+                furthest, pauses, busy_pauses = _size(partial), list(RETRY_PAUSES_SECONDS), list(BUSY_PAUSES_SECONDS)
             if failure.lasting or not pauses:
-                raise InputError(
-                    f"{url} cannot be downloaded: {failure}. Check the network and run this again, which resumes; "
-                    f"or name a mirror in {MIRROR_VARIABLE}."
-                ) from failure
-            _pause(pauses.pop(0), progress)
+                raise _given_up(url, str(failure), "Check the network") from failure
+            _count_down(pauses.pop(0), progress)
     partial.replace(path)
+
+
+def _given_up(url: str, cause: str, advice: str) -> InputError:
+    return InputError(
+        f"{url} cannot be downloaded: {cause}. {advice} and run this again, which resumes; "
+        f"or name a mirror in {MIRROR_VARIABLE}."
+    )
 
 
 def _continue(url: str, partial: Path, file: CatalogFile, progress: Progress) -> None:
@@ -134,6 +164,9 @@ def _continue(url: str, partial: Path, file: CatalogFile, progress: Progress) ->
         error.close()
         if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             partial.unlink(missing_ok=True)
+        asked = _retry_after_seconds(error.headers)
+        if error.code in _BUSY_STATUSES or (asked is not None and (error.code == 403 or error.code >= 500)):
+            raise _ServerBusy(error, asked or 0) from error
         raise _TransferFailed(error, lasting=error.code < 500 and error.code not in _PASSING_STATUSES) from error
     except (OSError, http.client.HTTPException, ValueError) as error:
         raise _TransferFailed(getattr(error, "reason", error)) from error
@@ -157,11 +190,33 @@ def _size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
 
 
-def _pause(seconds: float, progress: Progress) -> None:
-    end = time.monotonic() + seconds
-    while time.monotonic() < end:
+def _retry_after_seconds(headers: Message) -> float | None:
+    """Return the wait that Retry-After asks for, as seconds or as a date (RFC 9110, 10.2.3); None if it is neither."""
+    value = headers.get("Retry-After", "").strip()
+    if re.fullmatch(r"[0-9]{1,12}(\.[0-9]+)?", value):
+        return float(value)
+    until = _http_date(value)
+    now = _http_date(headers.get("Date", "")) or datetime.now(UTC)  # the server's clock, since ours may differ
+    return None if until is None else max((until - now).total_seconds(), 0)
+
+
+def _http_date(text: str) -> datetime | None:
+    try:
+        date = email.utils.parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return date if date.tzinfo else date.replace(tzinfo=UTC)
+
+
+def _count_down(seconds: float, progress: Progress) -> None:
+    """Wait, showing the time that is left as the stage's name. Cancelling ends the wait at once."""
+    end, shown = time.monotonic() + seconds, 0
+    while (left := math.ceil(end - time.monotonic())) > 0:
+        if left != shown:
+            shown = left
+            progress.part(0, 0, f"Trying again in {left // 60}:{left % 60:02}")
         progress.check()
-        time.sleep(0.05)
+        time.sleep(_TICK_SECONDS)
 
 
 def _write_table_and_credit(entry: CatalogEntry, folder: Path) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import re
 import shutil
 import signal
 import sys
@@ -16,6 +17,7 @@ from MultiAtlasSegLib.cli.exits import CANCELLED, DONE, Work, attempt
 from MultiAtlasSegLib.core.progress import Event, Progress
 
 _BAR_CELLS = 24
+_COUNTDOWN = re.compile(r" \d+:\d\d$")  # a log gets its first line, not one a second
 
 
 class Display:
@@ -37,8 +39,8 @@ class Display:
             cells = "#" * round(_BAR_CELLS * event.fraction)
             bar = f"[{cells:<{_BAR_CELLS}}] {event.fraction:4.0%} {time.monotonic() - self._start:3.0f} s  {event.text}"
             self._draw(bar[: shutil.get_terminal_size().columns - 1])
-        elif event.text and event.text != self._stage:
-            self._stage = event.text
+        elif event.text and (stage := _COUNTDOWN.sub("", event.text)) != self._stage:
+            self._stage = stage
             self.say(f"[{event.fraction:4.0%}] {event.text}")
 
     def say(self, line: str) -> None:

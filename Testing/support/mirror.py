@@ -10,6 +10,13 @@ class _Handler(BaseHTTPRequestHandler):
         server = self.server
         server.requests.append((self.path, self.headers["Range"]))
         fault = server.faults.pop(0) if server.faults else None
+        if isinstance(fault, tuple):
+            status, headers = fault
+            self.send_response_only(status)
+            for name, value in {**headers, "Content-Length": "0"}.items():
+                self.send_header(name, value)
+            self.end_headers()
+            return
         if self.path not in server.files or isinstance(fault, int):
             self.send_error(fault if isinstance(fault, int) else 404)
             return
@@ -30,7 +37,10 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextlib.contextmanager
 def serve(files):
-    """Serve `{url path: file}` at `.address`. Each request is added to `.requests`, and takes the next of `.faults`."""
+    """Serve `{url path: file}` at `.address`. Each request is added to `.requests`, and takes the next of `.faults`.
+
+    A fault is a status, a status with its headers, "cut", "corrupt" or "no ranges".
+    """
     with HTTPServer(("127.0.0.1", 0), _Handler) as server:
         server.files, server.faults, server.requests = files, [], []
         server.address = f"http://127.0.0.1:{server.server_port}"

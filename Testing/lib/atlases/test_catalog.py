@@ -1,6 +1,7 @@
 import csv
 import hashlib
 import io
+import itertools
 
 import pytest
 
@@ -18,6 +19,33 @@ from support.libraries import NAMES, snapshot, write_library
 from support.mirror import serve
 
 
+class Clock:
+    """Stands in for the time module, so that a wait of minutes takes none."""
+
+    now = 0.0
+
+    def monotonic(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds
+
+
+class Requests(list):
+    """The server's list of requests, with the clock's time at each."""
+
+    def __init__(self, clock):
+        self.clock, self.times = clock, []
+
+    def append(self, request):
+        self.times.append(self.clock.now)
+        super().append(request)
+
+    @property
+    def waits(self):
+        return [round(later - earlier) for earlier, later in itertools.pairwise(self.times)]
+
+
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     with serve({}) as server:
@@ -26,6 +54,8 @@ def server(tmp_path, monkeypatch):
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(download, "PUBLIC_ADDRESS", f"{server.address}/public")
         monkeypatch.setattr(download, "RETRY_PAUSES_SECONDS", (0, 0))
+        monkeypatch.setattr(download, "time", Clock())
+        server.requests = Requests(download.time)
         yield server
 
 
@@ -74,6 +104,76 @@ def test_lasting_faults_are_named_and_leave_no_library(tiny, server, faults, cau
         download_library(tiny)
     assert len(server.requests) == len(faults)
     assert not tiny.installed
+
+
+NOON = "Sun, 06 Nov 1994 12:00:00 GMT"
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "seconds"),
+    [
+        (429, {"Retry-After": "150"}, 150),
+        (503, {"retry-after": " 40 "}, 40),
+        (403, {"Retry-After": "60"}, 60),
+        (429, {"Date": NOON, "Retry-After": "Sun, 06 Nov 1994 12:03:20 GMT"}, 200),
+        (429, {"Date": NOON, "Retry-After": "Sun Nov  6 12:00:30 1994"}, 30),
+        (429, {"Retry-After": NOON}, 1),
+        *((429, {"Retry-After": text}, 1) for text in ("0", "-5", "soon", "nan", "")),
+    ],
+)
+def test_the_next_request_comes_when_the_server_asked_for_it(tiny, server, tmp_path, status, headers, seconds):
+    server.faults.append((status, headers))
+    assert is_complete(download_library(tiny), tmp_path)
+    assert server.requests.waits == [seconds, 0, 0, 0]
+
+
+def test_a_busy_server_is_waited_for_longer_each_time_and_afresh_for_each_file(tiny, server, tmp_path):
+    server.faults += [*[429] * 9, None, 429]
+    assert is_complete(download_library(tiny), tmp_path)
+    assert server.requests.waits == [1, 2, 4, 8, 15, 30, 60, 120, 240, 0, 1, 0, 0]
+
+
+def test_a_server_that_stays_busy_is_given_up_after_eighteen_minutes(tiny, server):
+    server.faults += [(429, {"Retry-After": "0"})] * 50
+    with pytest.raises(InputError, match=r"429.*Wait an hour and run this again, which resumes"):
+        download_library(tiny)
+    assert sum(server.requests.waits) == 18 * 60
+
+
+@pytest.mark.parametrize(("fault", "cause"), [((429, {"Retry-After": "7200"}), "wait of 120 minutes"), (403, "403")])
+def test_a_wait_of_hours_or_a_plain_refusal_ends_the_download_at_once(tiny, server, fault, cause):
+    server.faults.append(fault)
+    with pytest.raises(InputError, match=cause):
+        download_library(tiny)
+    assert len(server.requests) == 1
+    assert download.time.now == 0
+
+
+def test_the_wait_counts_down_and_can_be_cancelled_and_resumed(tiny, server, tmp_path):
+    server.faults += [None, (429, {"Retry-After": "121"})]
+    shown = []
+
+    def listen(event):
+        shown.append(event.text)
+        if event.text.endswith("1:58"):
+            progress.cancel()
+
+    progress = Progress(listen)
+    with pytest.raises(Cancelled):
+        download_library(tiny, progress=progress)
+    assert "The server is busy" in shown[-5]
+    assert shown[-4:] == [f"Trying again in {left}" for left in ("2:01", "2:00", "1:59", "1:58")]
+    assert download.time.now < 3.2
+    assert is_complete(download_library(tiny), tmp_path)
+    assert len(server.requests) == 5
+
+
+def test_a_log_gets_one_line_for_a_countdown(tiny, server, capsys):
+    server.faults.append((429, {"Retry-After": "90"}))
+    assert main(["atlases", "get", "tiny", "--yes"]) == 0
+    assert [line for line in capsys.readouterr().err.splitlines() if "Trying" in line] == [
+        "[  0%] Trying again in 1:30"
+    ]
 
 
 def test_a_later_run_resumes_in_the_middle_of_a_file(tiny, server, tmp_path):
