@@ -264,6 +264,7 @@ set(MODULE_PYTHON_SCRIPTS
   report/methods.py
   report/page.py
   report/plots.py
+  report/review_sheet.py
   report/scan.py
   report/slices.py
   report/study.py

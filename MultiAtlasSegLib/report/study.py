@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
@@ -12,7 +13,7 @@ from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.evaluation.statistics import FEWEST_FOR_OUTLIERS, OUTLIER_Z, robust_z
 from MultiAtlasSegLib.report.cells import Cell, counted, number, sortable_table, structure_name
 from MultiAtlasSegLib.report.methods import methods_section
-from MultiAtlasSegLib.report.page import Html, badge, data_uri, join, page, remark, section, tag
+from MultiAtlasSegLib.report.page import Html, badge, data_uri, findings_list, join, page, remark, section, tag
 from MultiAtlasSegLib.report.plots import Strip, strip_plot
 
 STATUSES = ("error", "refused", "fail", "warn", "ok")  # worst first
@@ -22,7 +23,17 @@ _MOST_LISTED = 3
 
 @dataclass(frozen=True, eq=False)
 class StudyRow:
-    """One scan. `volumes_mm3` are those of the ids in `labels`. Without a result both are None: `findings` says why."""
+    """One scan. `volumes_mm3` are those of the ids in `labels`. Without a result both are None: `findings` says why.
+
+    Its pictures are made while the scan is in memory, and again after a correction, each from `(scan, labels, table)`:
+
+    - `thumbnail` is what `report.slices.thumbnail` returns. The page embeds it.
+    - `picture` is the path of a JPEG file that holds what `report.review_sheet.review_sheet` returns. It is too large
+      to embed for every scan. Without one, the review shows the scan's own report, at `link`, or else the thumbnail.
+
+    Both paths are relative to the study's folder, with forward slashes. `rating` is the scan's in ratings.csv: `pass`,
+    `edit`, `fail` or None. `edited` labels were corrected by hand, and `stale` pictures predate that correction.
+    """
 
     name: str
     status: str
@@ -33,12 +44,31 @@ class StudyRow:
     thumbnail: bytes | None = None
     link: str | None = None
     methods: Mapping[str, Any] = field(default_factory=dict)
+    rating: str | None = None
+    stale: bool = False
+    edited: bool = False
+    picture: str | None = None
 
 
 def study_report(
-    rows: Sequence[StudyRow], table: LabelTable, record: Mapping[str, Any] | None, *, csv: bytes | None
+    rows: Sequence[StudyRow],
+    table: LabelTable,
+    record: Mapping[str, Any] | None,
+    *,
+    csv: bytes | None,
+    folder: Path | None = None,
+    warnings: Sequence[str] = (),
 ) -> str:
-    """Return one self-contained page. `record` is one scan's run.json. With no `csv`, the page links to volumes.csv."""
+    """Return the page that belongs in a study's folder.
+
+    Args:
+        rows: The scans, in any order.
+        table: Holds every id of the rows.
+        record: One scan's run.json, for the methods paragraph. None where no scan has a result.
+        csv: The content of volumes.csv. Without it, the page links to that file.
+        folder: The study's folder. The worst scans' `picture` files are read from it and embedded; others are linked.
+        warnings: Sentences about the whole study, shown at the top.
+    """
     volumes = np.full((len(rows), table.code_count), np.nan)
     for index, row in enumerate(rows):
         if row.labels is not None:
@@ -59,6 +89,7 @@ def study_report(
             tag("a", "All volumes as CSV", href=target, download="volumes.csv"),
             id="summary",
         ),
+        findings_list(("warn", text) for text in warnings) if warnings else None,
         _scans(rows, structures, outliers),
         _plots(rows, structures, volumes, outliers, record) if record else None,
         _methods(rows, record) if record else None,
