@@ -264,6 +264,7 @@ set(MODULE_PYTHON_SCRIPTS
   report/methods.py
   report/page.py
   report/plots.py
+  report/review.py
   report/review_sheet.py
   report/scan.py
   report/slices.py
@@ -302,6 +303,8 @@ set(MODULE_PYTHON_RESOURCES
   py.typed
   report/page.css
   report/page.js
+  report/review.css
+  report/review.js
   )
 
 # WITH_SUBDIR installs it as a package beside the module, where Slicer does not take its files for modules.

@@ -1,7 +1,7 @@
 """Sortable tables, and the words and numbers that fill them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from MultiAtlasSegLib.core.labels import Label
@@ -37,14 +37,16 @@ def number(value: float | None, style: str = ".2f") -> Cell:
     return Cell(volume_text(value) if style == "volume" else format(value, style), value)
 
 
-def sortable_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> Html:
-    """Return a table that a click on a heading sorts."""
+def sortable_table(
+    headings: Sequence[str], rows: Sequence[Sequence[object]], *, attributes: Sequence[Mapping[str, object]] = ()
+) -> Html:
+    """Return a table that a click on a heading sorts. `attributes` are those of each row's element."""
     numeric = [isinstance(cell, Cell) and cell.numeric for cell in rows[0]] if rows else [False] * len(headings)
     head = (
         tag("th", tag("button", heading) if heading else None, class_="number" if right else None, scope="col")
         for heading, right in zip(headings, numeric, strict=True)
     )
-    body = (tag("tr", *map(_cell, row)) for row in rows)
+    body = (tag("tr", *map(_cell, row), **more) for row, more in zip(rows, attributes or [{}] * len(rows), strict=True))
     return tag("div", tag("table", tag("thead", tag("tr", *head)), tag("tbody", *body)), class_="wide")
 
 

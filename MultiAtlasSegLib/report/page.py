@@ -38,11 +38,18 @@ def data_uri(content: bytes, media_type: str) -> str:
     return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
 
 
-def page(title: str, subtitle: str, *sections: Html | None, status: Html | None = None) -> str:
-    """Return a whole document. Its policy lets the browser load nothing, and run no script but the page's own."""
-    style, script = (resources.files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("css", "js"))
+def page(title: str, subtitle: str, *sections: Html | None, status: Html | None = None, review: bool = False) -> str:
+    """Return a whole document. Its policy lets the browser load nothing, and run no script but the page's own.
+
+    With `review` it has that script too, and may show pictures and reports that lie beside it.
+    """
+    parts, assets = ("page", "review") if review else ("page",), resources.files(__package__)
+    style, script = (
+        "".join(assets.joinpath(f"{part}.{kind}").read_text("utf-8") for part in parts) for kind in ("css", "js")
+    )
+    sources = "img-src data: file: 'self'; frame-src file: 'self'" if review else "img-src data:"
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    policy = f"default-src 'none'; {sources}; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     head = tag(
         "head",
         tag("meta", charset="utf-8"),

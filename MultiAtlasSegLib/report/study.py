@@ -1,4 +1,4 @@
-"""The report of a batch: one row a scan, worst first, and each structure's volumes across the study."""
+"""The report of a study: its review, one row a scan, worst first, and each structure's volumes across it."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -15,6 +15,7 @@ from MultiAtlasSegLib.report.cells import Cell, counted, number, sortable_table,
 from MultiAtlasSegLib.report.methods import methods_section
 from MultiAtlasSegLib.report.page import Html, badge, data_uri, findings_list, join, page, remark, section, tag
 from MultiAtlasSegLib.report.plots import Strip, strip_plot
+from MultiAtlasSegLib.report.review import labels_version, picture_sources, review_frame
 
 STATUSES = ("error", "refused", "fail", "warn", "ok")  # worst first
 _SMALLEST_LOG_SIGMA = 0.05  # so that a volume within about a fifth of the median is never an outlier
@@ -84,15 +85,18 @@ def study_report(
         tag(
             "p",
             *(join([badge(status), f" {statuses[status]:,}\N{EM SPACE}"]) for status in STATUSES if statuses[status]),
+            tag("a", "All scans", href="#scans"),
             tag("a", "Volume plots", href="#volumes") if record else None,
             tag("a", "Methods", href="#methods") if record else None,
             tag("a", "All volumes as CSV", href=target, download="volumes.csv"),
             id="summary",
         ),
         findings_list(("warn", text) for text in warnings) if warnings else None,
-        _scans(rows, structures, outliers),
+        review_frame(),
+        _scans(rows, structures, outliers, folder),
         _plots(rows, structures, volumes, outliers, record) if record else None,
         _methods(rows, record) if record else None,
+        review=True,
     )
 
 
@@ -109,39 +113,55 @@ def volume_outliers(volumes_mm3: np.ndarray) -> np.ndarray:
     return outliers
 
 
-def _scans(rows: Sequence[StudyRow], structures: Sequence[Label], outliers: np.ndarray) -> Html:
+def _scans(rows: Sequence[StudyRow], structures: Sequence[Label], outliers: np.ndarray, folder: Path | None) -> Html:
     def badness(index: int) -> tuple[int, int, float]:
         return STATUSES.index(rows[index].status), -int(outliers[index].sum()), rows[index].confidence or 0
 
-    cells = []
-    for rank, index in enumerate(sorted(range(len(rows)), key=badness)):
+    order, cells, attributes = sorted(range(len(rows)), key=badness), [], []
+    sheets = picture_sources((rows[index].picture for index in order), folder)
+    for rank, (index, sheet) in enumerate(zip(order, sheets, strict=True)):
         row, unusual = rows[index], [structures[column].name for column in np.flatnonzero(outliers[index]).tolist()]
         link = quote(row.link, errors="replace") if row.link else None
         picture = None
         if row.thumbnail:
             source = data_uri(row.thumbnail, "image/jpeg")
-            picture = tag("a", tag("img", src=source, alt=f"labels of {row.name}", class_="thumbnail"), href=link)
+            picture = tag("img", src=source, alt=f"labels of {row.name}", class_="thumbnail")
         findings = list(row.findings[:_MOST_LISTED])
         if len(row.findings) > _MOST_LISTED:
             findings.append(f"{len(row.findings) - _MOST_LISTED} more in its report.")
         if unusual:
             more = f" and {len(unusual) - _MOST_LISTED} more" if len(unusual) > _MOST_LISTED else ""
             findings.append(f"Outlying volumes: {', '.join(unusual[:_MOST_LISTED])}{more}.")
+        marks = [row.status, *(["edited"] if row.edited else []), *(["stale"] if row.stale else [])]
+        attributes.append(
+            {
+                "data_rating": row.rating or "",
+                "data_labels": labels_version(row.thumbnail),
+                "data_picture": sheet,
+                "data_stale": "" if row.stale else None,
+            }
+        )
         cells.append(
             [
                 tag("a", row.name, href=link) if link else row.name,
-                Cell(badge(row.status), rank, numeric=False),
+                Cell(join(map(badge, marks)), rank, numeric=False),
                 picture,
                 number(row.confidence, ".3f"),
                 number(None if row.volumes_mm3 is None else len(unusual), "d"),
                 join(tag("p", finding) for finding in findings),
+                badge(row.rating) if row.rating else None,
             ]
         )
     return section(
         "scans",
         "Scans, worst first",
-        remark("In order of status, then of outlying volumes, then of confidence. A scan's name opens its own report."),
-        sortable_table(["Scan", "Status", "", "Confidence", "Outliers", "Findings"], cells),
+        remark(
+            "In order of status, then of outlying volumes, then of confidence. A scan's name opens its own report, "
+            "and a click elsewhere in its row shows it in the review."
+        ),
+        sortable_table(
+            ["Scan", "Status", "", "Confidence", "Outliers", "Findings", "Rating"], cells, attributes=attributes
+        ),
     )
 
 
@@ -183,5 +203,10 @@ def _methods(rows: Sequence[StudyRow], record: Mapping[str, Any]) -> Html:
         if len(counts) > 1:
             listed = ", ".join(f"{method} for {counted(count, 'scan')}" for method, count in counts.most_common())
             differences.append(f"{stage.replace('_', ' ')}: {listed}")
-    caveat = f"The methods differed between scans ({'; '.join(differences)}). The paragraph describes the commonest."
-    return methods_section(record, caveat=caveat if differences else None, one_scan=False)
+    caveats = []
+    if differences:
+        listed = "; ".join(differences)
+        caveats.append(f"The methods differed between scans ({listed}). The paragraph describes the commonest.")
+    if edited := sum(row.edited for row in rows):
+        caveats.append(f"The labels of {counted(edited, 'scan')} were corrected by hand afterwards. Say so too.")
+    return methods_section(record, caveat=" ".join(caveats) or None, one_scan=False)

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 
 FLAGS = [
     "--headless",
@@ -68,6 +69,28 @@ class Browser:
 
     def click(self, selector):
         self.evaluate(f"document.querySelector({json.dumps(selector)}).click()")
+
+    def press(self, *keys, held=False, control=False):
+        """Press keys as a keyboard does. They are named as in `KeyboardEvent.key`."""
+        for key in keys:
+            self._call("Input.dispatchKeyEvent", type="keyDown", key=key, autoRepeat=held, modifiers=2 * control)
+            self._call("Input.dispatchKeyEvent", type="keyUp", key=key)
+
+    def wait_for(self, expression):
+        """Wait until an expression is true in the page."""
+        deadline = time.monotonic() + 60
+        while not self.evaluate(expression):
+            assert time.monotonic() < deadline, expression
+            time.sleep(0.02)
+
+    def download(self, key, folder):
+        """Press a key that starts a download, and return the file."""
+        self._call("Page.setDownloadBehavior", behavior="allow", downloadPath=str(folder))
+        self.events = [event for event in self.events if not event.get("method", "").startswith("Page.download")]
+        self.press(key)
+        while not any(step["state"] == "completed" for step in self._said("Page.downloadProgress")):
+            self.events.append(self._next())
+        return folder / self._said("Page.downloadWillBegin")[0]["suggestedFilename"]
 
     def requests(self):
         """Every address that the page asked for, other than its own embedded data."""
