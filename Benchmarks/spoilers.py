@@ -134,7 +134,7 @@ def _site(specimen: Specimen, structures: np.ndarray, rng: np.random.Generator) 
 
 
 def _replaced(specimen: Specimen, level: float, rng: np.random.Generator) -> Specimen:
-    """Fill an ellipsoid. Structures that looked like the filling keep their labels: fluid in a ventricle is no fault."""
+    """Fill an ellipsoid. What looked like the filling keeps its label: fluid in a ventricle is no fault."""
     voxels, truth = specimen.scan.voxels, specimen.truth
     (dark, bright), structures = specimen.levels(), _structures(specimen)
     means = np.bincount(truth.ravel(), voxels.ravel()) / np.maximum(np.bincount(truth.ravel()), 1)

@@ -12,12 +12,16 @@ from MultiAtlasSegLib.core.images import LabelMap, Scan
 
 @dataclass(frozen=True)
 class Finding:
-    """Something doubtful about a result, in plain words. `labels` are the ids of the structures concerned."""
+    """Something doubtful about a result, in plain words.
+
+    `labels` are the ids of the structures concerned. `place_mm` is a world point (RAS) at which to look, if any.
+    """
 
     severity: Literal["warn", "fail"]
     code: str
     message: str
     labels: tuple[int, ...] = ()
+    place_mm: tuple[float, float, float] | None = None
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from PIL import Image
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan
@@ -14,21 +15,23 @@ from MultiAtlasSegLib.report.plots import place_in_range, range_bar
 from MultiAtlasSegLib.report.slices import DOUBT_COLOURS, VIEWS, Planes, View, doubt_overlay, encoded
 
 _SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the labelled voxels, behind each plane
+_MOST_PLACES = 6
 
 
 def scan_report(scan: Scan, labels: LabelMap, confidence: Scan, table: LabelTable, record: Mapping[str, Any]) -> str:
     """Return one self-contained page. The images share a grid, `labels` holds ids, and `record` is run.json."""
     if not (scan.grid.matches(labels.grid) and scan.grid.matches(confidence.grid)):
         raise ValueError("the scan, its labels and their confidence must lie on one grid")
-    inputs, findings = record["inputs"], ranked_findings(record)
+    inputs, findings, planes = record["inputs"], ranked_findings(record), Planes(scan, labels, table)
     shape = " \N{MULTIPLICATION SIGN} ".join(map(str, scan.grid.shape))
     spacing = " \N{MULTIPLICATION SIGN} ".join(f"{mm:.3g}" for mm in scan.grid.spacing_mm)
     return page(
         inputs["scan"]["name"],
         f"Library: {inputs['library']['name']}. Recipe: {record['recipe']}. {shape} voxels of {spacing} mm.",
         section("findings", "Findings", findings_list(findings) if findings else tag("p", "The checks found nothing.")),
-        *_picture_sections(Planes(scan, labels, table), confidence),
-        _volumes(record["structures"], table),
+        _places(planes, record["quality"]["findings"]),
+        *_picture_sections(planes, confidence),
+        _volumes(record["structures"], table, record["quality"]["findings"]),
         methods_section(record),
         _run_details(record),
         status=badge(record["quality"]["status"]),
@@ -47,13 +50,32 @@ def ranked_findings(record: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [(severity, text) for text, severity in severities.items()]
 
 
+def _places(planes: Planes, findings: Sequence[Mapping[str, Any]]) -> Html | None:
+    """Show the first findings that have a place: three planes through it, without and with the labels."""
+    parts = []
+    for finding in [finding for finding in findings if finding.get("place_mm")][:_MOST_PLACES]:
+        point_mm, plain, labelled = finding["place_mm"], [], []
+        for view in VIEWS:
+            indices = planes.indices(view, point_mm[view.normal], planes.pixels)
+            grey, overlay = _grey(planes, indices), planes.overlay(indices)
+            for row, layer in ((plain, Image.new("RGBA", overlay.size)), (labelled, overlay)):
+                row.append(_figure(view, point_mm[view.normal], grey, planes.marked(layer, view, point_mm)))
+        parts += [findings_list([(finding["severity"], finding["message"])])]
+        parts += [tag("div", *plain, *labelled, class_="slices")]
+    return section("places", "Where to look", *parts) if parts else None
+
+
+def _grey(planes: Planes, indices: np.ndarray) -> str:
+    return data_uri(encoded(planes.grey(indices), "jpeg", quality=85), "image/jpeg")
+
+
 def _picture_sections(planes: Planes, confidence: Scan) -> tuple[Html, Html]:
     rows, central = [], []
     for view in VIEWS:
         row = []
         for share, position_mm in zip(_SHARES, planes.positions_mm(view, _SHARES), strict=True):
             indices = planes.indices(view, position_mm, planes.pixels)
-            grey = data_uri(encoded(planes.grey(indices), "jpeg", quality=85), "image/jpeg")
+            grey = _grey(planes, indices)
             row.append(_figure(view, position_mm, grey, planes.overlay(indices)))
             if share == view.telling_share:
                 central.append(_figure(view, position_mm, grey, doubt_overlay(confidence, indices)))
@@ -89,7 +111,7 @@ def _figure(view: View, position_mm: float, grey: str, overlay: Image.Image) -> 
     )
 
 
-def _volumes(structures: Sequence[Mapping[str, Any]], table: LabelTable) -> Html:
+def _volumes(structures: Sequence[Mapping[str, Any]], table: LabelTable, findings: Sequence[Mapping[str, Any]]) -> Html:
     expected = any(row.get("expected_dice") is not None for row in structures)
     rows = [
         [
@@ -99,7 +121,7 @@ def _volumes(structures: Sequence[Mapping[str, Any]], table: LabelTable) -> Html
             *_against_library(row),
             number(row["confidence"]),
             *([number(row.get("expected_dice"))] if expected else []),
-            tag("span", row.get("flag") or "", class_=None if row.get("flag") == "ok" else "outside"),
+            _flag(row, findings),
         ]
         for row in structures
     ]
@@ -110,6 +132,13 @@ def _volumes(structures: Sequence[Mapping[str, Any]], table: LabelTable) -> Html
         remark("The library's range runs from its smallest atlas to its largest. Click a heading to sort."),
         sortable_table([*headings, *(["Expected Dice"] if expected else []), "Flag"], rows),
     )
+
+
+def _flag(row: Mapping[str, Any], findings: Sequence[Mapping[str, Any]]) -> Html:
+    """Return a structure's flag, followed by the codes of the findings that name it."""
+    flag = row.get("flag") or ""
+    codes = ", ".join(dict.fromkeys(each["code"] for each in findings if row["label"] in each.get("labels", ())))
+    return tag("span", f"{flag}: {codes}" if codes else flag, class_=None if flag == "ok" else "outside")
 
 
 def _against_library(row: Mapping[str, Any]) -> tuple[Cell, Cell]:

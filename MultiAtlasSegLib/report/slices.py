@@ -92,6 +92,18 @@ class Planes:
         colours[np.logical_or.reduce([codes != other for other in neighbours]) & (codes != 0), 3] = _OUTLINE_ALPHA
         return Image.fromarray(colours)
 
+    def marked(self, picture: Image.Image, view: View, point_mm: Sequence[float]) -> Image.Image:
+        """Return a picture with four ticks that point at a world point, and leave it in sight."""
+        picture, reach = picture.copy(), picture.width / 16
+        x, y = (
+            (0.5 - (point_mm[axis] - self._centre[axis]) / self._width_mm) * picture.width - 0.5
+            for axis in (view.across, view.down)
+        )
+        for colour, width in (("black", 4), ("yellow", 2)):
+            for dx, dy in ((reach, 0), (-reach, 0), (0, reach), (0, -reach)):
+                ImageDraw.Draw(picture).line((x + dx, y + dy, x + 2 * dx, y + 2 * dy), fill=colour, width=width)
+        return picture
+
     def _intensities(self, indices: np.ndarray) -> np.ndarray:
         from scipy import ndimage
 
