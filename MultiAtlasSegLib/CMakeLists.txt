@@ -259,6 +259,7 @@ set(MODULE_PYTHON_SCRIPTS
   quality/expected_dice.py
   quality/folds.py
   quality/volumes.py
+  quality/voxel_size.py
   report/__init__.py
   report/cells.py
   report/methods.py

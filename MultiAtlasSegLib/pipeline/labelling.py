@@ -21,6 +21,7 @@ from MultiAtlasSegLib.preprocessing.contrast.matching import match_contrast
 from MultiAtlasSegLib.preprocessing.prepare import prepare
 from MultiAtlasSegLib.preprocessing.region.locate import locate
 from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
+from MultiAtlasSegLib.quality.voxel_size import require_plausible_voxel_size
 
 
 def label_sides(subject: Subject, job: Job, progress: Progress) -> list[Labelling]:
@@ -84,6 +85,7 @@ def make_job(library: AtlasLibrary, settings: JobSettings, backend: Backend, str
 
 def _prepared(subject: Subject, job: Job, progress: Progress, *, both_sides: bool = False) -> list[tuple[Subject, Job]]:
     """Return each region that is to be labelled, in standard form, with atlases that can be compared with it."""
+    require_plausible_voxel_size(subject.scan, job, progress.part(0, 0))
     with job.log.timing("prepare"):
         subject, job = prepare(subject, job, progress.part(0, 0.5, "Preparing the scan"))
     with job.log.timing("locate"):

@@ -9,9 +9,12 @@ import numpy as np
 import pydicom
 import pytest
 
-from MultiAtlasSegLib import Settings
+from MultiAtlasSegLib import Settings, read_scan
 from MultiAtlasSegLib.cli.main import main
+from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.io.limits import MAX_TEXT_BYTES
+from MultiAtlasSegLib.io.writers import write_volume
 from support import faults
 from support.dicom_files import write_series
 from support.fuzzing import fuzz
@@ -134,3 +137,16 @@ def test_a_mutated_settings_file_is_refused_or_read_so_that_it_can_be_written(tm
 
     lines = [line for line in Settings().to_toml().splitlines() if line and not line.startswith("#")]
     fuzz(tmp_path / "a.toml", "\n".join(lines).encode(), read)
+
+
+@faults.linux_only
+@pytest.mark.parametrize("factor", [0.1, 10])
+def test_a_wrong_voxel_size_is_refused_within_2_gb(tmp_path, phantom, factor):
+    scan = read_scan(phantom.scan)
+    grid = Grid(scan.grid.shape, np.diag([factor, factor, factor, 1]) @ scan.grid.index2world)
+    write_volume(Scan(scan.voxels, grid), tmp_path / "a.nrrd")
+    arguments = ["--atlases", phantom.library, "-o", tmp_path / "out", "--quiet", "--backend", "numpy", "--threads", 1]
+    limit = faults.limited(memory_bytes=2 * 10**9, cpu_seconds=30)
+    code, errors = faults.finish(faults.start("segment", tmp_path / "a.nrrd", *arguments, preexec_fn=limit))
+    assert (code, "voxel size" in errors) == (2, True), errors
+    assert not (tmp_path / "out").exists()
