@@ -13,6 +13,7 @@ from MultiAtlasSegLib.pipeline.settings import describe_settings, recipe_descrip
 from MultiAtlasSegSlicer.nodes.results import ResultNodes
 from MultiAtlasSegSlicer.nodes.tables import table_rows
 from slicer_module import quick, scenes, user
+from slicer_module.stand_ins import widgets
 from slicer_module.stand_ins.python_qt import unwrap
 from support import libraries
 
@@ -108,6 +109,22 @@ def test_apply_says_what_is_missing_until_nothing_is(panel, tmp_path):
     scenes.volume_node(libraries.blocks()[0], libraries.AFFINE, "Another")
     slicer.mrmlScene.RemoveNode(scan)
     assert reason() == "Select a scan." and ui.scanSelector.currentNode() is None
+
+
+def test_every_path_field_takes_a_dropped_folder_and_forgets_it_when_emptied(panel, tmp_path):
+    fields = {
+        "library": panel.segment.ui.libraryPath,
+        "folder": panel.advanced.ui.folderPath,
+        "study_scans": panel.study.ui.scansPath,
+        "study_results": panel.study.ui.resultsPath,
+    }
+    whole = unwrap(panel.segment.widget).parentWidget()
+    assert set(whole.findChildren(widgets.ctkPathLineEdit)) == set(map(unwrap, fields.values()))
+    for name, field in fields.items():
+        user.drop(field, tmp_path)
+        assert getattr(panel.session.parameters, name) == str(tmp_path)
+        user.browse(field, "")
+        assert (getattr(panel.session.parameters, name), field.currentPath) == ("", "")
 
 
 def test_structures_are_searched_and_ticked_and_their_names_stay_text(panel, blocks):

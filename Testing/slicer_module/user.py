@@ -40,6 +40,11 @@ def browse(path_edit, path):
     _reach(path_edit).edit.setText(str(path))
 
 
+def drop(path_edit, path):
+    """Drag a folder from a file manager on to a field."""
+    _reach(path_edit).drop(str(path))
+
+
 def choose(box, text):
     box = _reach(box)
     assert box.findText(text) >= 0

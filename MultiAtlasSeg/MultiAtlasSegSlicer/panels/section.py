@@ -61,8 +61,11 @@ class Section:
         self.session.views.append(lambda: selector.setCurrentNode(getattr(self.parameters, name)))
 
     def bind_folder(self, edit: ctk.ctkPathLineEdit, name: str, action: Callable | None = None) -> None:
+        """An emptied field emits no `currentPathChanged`, only `validInputChanged`."""
         edit.filters = ctk.ctkPathLineEdit.Dirs
-        self.bind(edit, "currentPath", "currentPathChanged(QString)", name, action)
+        store = action or self._setter(name)
+        self.bind(edit, "currentPath", "currentPathChanged(QString)", name, store)
+        self.on(edit, "validInputChanged(bool)", lambda valid: valid or store(""))
 
     def bind(self, widget: qt.QWidget, field: str, signal: str, name: str, action: Callable | None = None) -> None:
         """Show a parameter in a widget's property. The user's change is stored, or handed to `action`."""

@@ -39,7 +39,7 @@ KNOWN = {
     "QUiLoader": "load",
     "QSettings": "contains value setValue",
     "ctkCollapsibleButton": "text collapsed",
-    "ctkPathLineEdit": "currentPath filters showHistoryButton currentPathChanged",
+    "ctkPathLineEdit": "currentPath filters showHistoryButton currentPathChanged validInputChanged",
     "qMRMLNodeComboBox": "nodeTypes showChildNodeTypes noneEnabled noneDisplay addEnabled removeEnabled renameEnabled "
     "setMRMLScene currentNode setCurrentNode currentNodeChanged",
 }

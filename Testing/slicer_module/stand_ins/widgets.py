@@ -36,16 +36,33 @@ class ctkCollapsibleButton(QtWidgets.QGroupBox):
 
 
 class ctkPathLineEdit(QtWidgets.QWidget):
+    """As in CTK, an empty field is not valid input, and only valid input counts as a change of the path."""
+
     Dirs = 0x001
     currentPathChanged = QtCore.Signal(str)
+    validInputChanged = QtCore.Signal(bool)
 
     def __init__(self, parent=None):
         super().__init__(parent)
-        self.edit = QtWidgets.QLineEdit()
-        self.edit.textChanged.connect(self.currentPathChanged)
+        self.box = QtWidgets.QComboBox(editable=True, insertPolicy=QtWidgets.QComboBox.InsertPolicy.NoInsert)
+        self.box.setCompleter(None)
+        self.edit, self._valid = self.box.lineEdit(), False
+        self.edit.textChanged.connect(self._changed)
         browse = QtWidgets.QToolButton()
         browse.setText("...")
-        _row(self, self.edit, browse)
+        _row(self, self.box, browse)
+
+    def _changed(self, text):
+        was_valid, self._valid = self._valid, bool(text)
+        if self._valid:
+            self.currentPathChanged.emit(text)
+        if self._valid != was_valid:
+            self.validInputChanged.emit(self._valid)
+
+    def drop(self, text):
+        if not self.showHistoryButton:
+            raise SystemError("CTK crashes here: without the history button, the field's completer has no widget")
+        self.edit.insert(text)
 
     currentPath = QtCore.Property(str, lambda self: self.edit.text(), lambda self, path: self.edit.setText(path))
     filters = _stored(int, "filters", 0x007)
