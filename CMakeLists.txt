@@ -9,10 +9,12 @@ set(EXTENSION_DEPENDS "NA")
 set(EXTENSION_LICENSE_FILE "${CMAKE_CURRENT_SOURCE_DIR}/LICENSE")
 set(EXTENSION_README_FILE "${CMAKE_CURRENT_SOURCE_DIR}/README.md")
 
-# Whoever publishes the extension gives these addresses.
-set(EXTENSION_HOMEPAGE "NA" CACHE STRING "The address of the project's page")
-set(EXTENSION_ICONURL "NA" CACHE STRING "The address of MultiAtlasSeg/Resources/Icons/MultiAtlasSeg.png")
-set(EXTENSION_SCREENSHOTURLS "NA" CACHE STRING "The addresses of pictures, separated by spaces")
+# Whoever publishes the extension gives these addresses: of the project's page, of
+# MultiAtlasSeg/Resources/Icons/MultiAtlasSeg.png, and of pictures, separated by spaces.
+# The Extensions Index reads them from this text, so each must stay one plain string.
+set(EXTENSION_HOMEPAGE "NA")
+set(EXTENSION_ICONURL "NA")
+set(EXTENSION_SCREENSHOTURLS "NA")
 
 find_package(Slicer REQUIRED)
 include(${Slicer_USE_FILE})

@@ -1,5 +1,6 @@
 import ast
 import json
+import re
 import shutil
 import subprocess
 import zipfile
@@ -45,6 +46,16 @@ def test_one_command_writes_an_archive_for_each_slicer_and_the_index_entry(tmp_p
     entry = json.loads((tmp_path / "MultiAtlasSeg.json").read_text())
     assert (entry["category"], entry["scm_url"]) == ("Segmentation", "https://example.org/a.git")
     assert entry["$schema"].endswith("catalog-entry-schema-v1.0.2.json#")
+
+
+def test_the_index_can_read_each_value_from_the_text_and_finds_a_picture_in_the_readme():
+    """Its check does not run CMake: it takes the one quoted string between the name and the bracket."""
+    text, readme = (ROOT / "CMakeLists.txt").read_text("utf-8"), (ROOT / "README.md").read_text("utf-8")
+    plain = re.findall(r'^set\(EXTENSION_(\w+) "[^"]+"\)$', text, re.MULTILINE)
+    assert len(plain) == text.count("set(EXTENSION_") and {"HOMEPAGE", "ICONURL", "SCREENSHOTURLS"} <= set(plain)
+    pictures = re.findall(r"!\[.+?]\((.+?)\)", readme)
+    assert pictures and all((ROOT / picture).is_file() for picture in pictures)
+    assert "patent" in readme
 
 
 def test_without_an_address_none_is_made_up(tmp_path):
