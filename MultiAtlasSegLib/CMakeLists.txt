@@ -280,6 +280,8 @@ set(MODULE_PYTHON_SCRIPTS
   study/inputs.py
   study/jobs.py
   study/processes.py
+  study/queue_jobs.py
+  study/queue_systems.py
   study/receipts.py
   study/results.py
   study/scan_names.py

@@ -3,33 +3,40 @@
 import asyncio
 import contextlib
 import importlib
-import itertools
 import queue
 import shlex
 import shutil
+import signal
 import sys
 import threading
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
 from MultiAtlasSegLib.core.errors import InputError, MultiAtlasSegError, SettingsError, nearest_names
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.study.cluster_file import ClusterFile, read_cluster_file
 from MultiAtlasSegLib.study.jobs import WORKER_LOST, Failure, Job, Outcome, State, attempt, describe_fault
+from MultiAtlasSegLib.study.queue_jobs import QueueJobs
+from MultiAtlasSegLib.study.queue_systems import QUEUE_SYSTEMS
 from MultiAtlasSegLib.version import __version__
 
 _CLUSTER_CLASSES = {"slurm": "SLURMCluster", "sge": "SGECluster", "pbs": "PBSCluster", "htcondor": "HTCondorCluster"}
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.2
-_UPKEEP_SECONDS = 10.0
+_UPKEEP_SECONDS = 10.0  # between questions to a queue, which all of a cluster's users share
 _MOST_SUBMITTED = 4096  # bounds the memory of the scheduler and of this process
 _PRIVATE_PAGE = "127.0.0.1:0"  # Dask always serves status pages, and by default on every network
 # One scan at a time, on threads of our own. The queue limits memory: Dask's limit would pause a worker for ever.
 _WORKER_ARGUMENTS = ["--nthreads", "1", "--memory-limit", "0", "--no-dashboard", "--dashboard-address", _PRIVATE_PAGE]
+_WORKER_OR_JOB_LOST = Failure(
+    "its worker died each time it was tried. It may need more 'memory' or a longer 'walltime' in the cluster file."
+)
 
 _states: dict[str, Any] = {}  # on a worker: what `setup` returned, for the latest run
 _states_lock = threading.Lock()
@@ -48,38 +55,54 @@ def run_on_dask(
     described = read_cluster_file(cluster_file) if cluster_file is not None else None
     run = uuid.uuid4().hex
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    submitted: dict[str, tuple[Job, Any]] = {}
-    waiting = enumerate(jobs)
+    submitted: dict[str, tuple[int, Any]] = {}
+    waiting = deque(range(len(jobs)))
+    # Dask blames a worker's death on every job that was assigned to it, even one that had not started. So those that
+    # it gives up get a second round at the end, with no more at once than there are workers.
+    suspects: deque[int] = deque()
+    second_round = False
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(start_cluster(described)) if described else None
         client = stack.enter_context(_connect(cluster if described else scheduler))
         stack.enter_context(_explaining_faults(client))
         done, next_upkeep, idle = 0, 0.0, False
+        tending = None
+        if described:
+            tending = stack.enter_context(_queue_jobs(cluster, described, lambda: len(jobs) - done, progress))
         while done < len(jobs):
             progress.update(done / len(jobs))
-            for index, job in itertools.islice(waiting, _MOST_SUBMITTED - len(submitted)):
-                key = f"multiatlasseg-{run}-{index}"
-                submitted[key] = (
-                    job,
-                    client.submit(_run_job, __version__, run, setup, work, _Sealed(job), key=key, priority=-index),
-                )
-                submitted[key][1].add_done_callback(finished.put)
+            if not waiting and not submitted:
+                waiting, second_round = suspects, True
+            most = max(len(client.nthreads()), 1) if second_round else _MOST_SUBMITTED
+            while waiting and len(submitted) < most:
+                index = waiting.popleft()
+                key, sealed = f"multiatlasseg-{run}-{index + second_round * len(jobs)}", _Sealed(jobs[index])
+                future = client.submit(_run_job, __version__, run, setup, work, sealed, key=key, priority=-index)
+                submitted[key] = index, future
+                future.add_done_callback(finished.put)
             if time.monotonic() >= next_upkeep:
                 next_upkeep = time.monotonic() + _UPKEEP_SECONDS
-                if described:
-                    _submit_queue_jobs(cluster, described, min(described.jobs, len(jobs)))
                 was_idle, idle = idle, not client.nthreads()
                 if idle and not was_idle:
                     progress.note("Waiting for workers to join the cluster.")
-            if cluster is not None and cluster.job_cls.refusals:
-                raise SettingsError(f"the queue refused a job from {cluster_file}: {cluster.job_cls.refusals[0]}")
+            if tending is not None and tending.done():
+                tending.result()  # raises why the queue cannot run the jobs
             try:
                 future = finished.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue
-            job, _ = submitted.pop(future.key)
+            index, _ = submitted.pop(future.key)
+            try:
+                outcome = future.result()
+            except distributed.KilledWorker:
+                if not second_round:
+                    suspects.append(index)
+                    continue
+                outcome = _WORKER_OR_JOB_LOST if described else WORKER_LOST
+            finally:
+                future.release()  # or Dask would run a finished job again when its worker leaves
             done += 1
-            yield job, _outcome(future, distributed)
+            yield jobs[index], outcome
         progress.update(1)
 
 
@@ -95,7 +118,6 @@ def start_cluster(described: ClusterFile) -> Any:
         )
     try:
         return cluster_class(
-            job_cls=_keeping_refusals(cluster_class.job_cls),
             cores=described.cores,
             processes=1,
             interface=described.interface,
@@ -104,6 +126,7 @@ def start_cluster(described: ClusterFile) -> Any:
             worker_extra_args=_WORKER_ARGUMENTS,
             scheduler_options={
                 "interface": described.scheduler_interface,
+                "allowed_failures": 1,  # in each of the two rounds
                 "dashboard": False,
                 "dashboard_address": _PRIVATE_PAGE,
             },
@@ -122,32 +145,51 @@ def _security(files: dict[str, Path]) -> Any:
     return _import("distributed").Security(require_encryption=True, tls_ca_file=str(files["ca_file"]), **certificates)
 
 
-def _submit_queue_jobs(cluster: Any, described: ClusterFile, count: int) -> None:
-    """Bring the queue jobs up to `count`, which also replaces those that have reached their time limit."""
-    command = cluster.job_cls.submit_command
-    if shutil.which(command) is None:
-        raise SettingsError(f"{described.path} needs '{command}', which is not on the PATH. Run this on a login node.")
-    cluster.scale(jobs=count)
+@contextlib.contextmanager
+def _queue_jobs(
+    cluster: Any, described: ClusterFile, unfinished: Callable[[], int], progress: Progress
+) -> Iterator[Future[None]]:
+    """Keep queue jobs running, from a thread, since a queue can take minutes to answer. The future holds its error."""
 
+    def job(worker_name: str) -> Any:
+        return cluster.job_cls(cluster.scheduler_address, name=worker_name, **cluster.new_spec["options"])
 
-def _keeping_refusals(job_class: Any) -> Any:
-    """Dask only logs that the queue refused a job, and would wait for it for ever."""
+    workers: dict[str, bool] = {}
 
-    class QueueJob(job_class):
-        refusals: ClassVar[list[str]] = []
+    class Attendance(_import("distributed").SchedulerPlugin):  # type: ignore[misc]
+        """Also sees a worker that comes and goes between two questions to the queue."""
 
-        async def start(self) -> None:
-            try:
-                await super().start()
-            except (RuntimeError, ValueError, OSError) as error:
-                self.refusals.append(str(error).strip())
-                self.status = _import("distributed").Status.running  # so that it is closed as any other
+        def add_worker(self, scheduler: Any, worker: str = "", **_: object) -> None:
+            connected = {str(each.name) for each in scheduler.workers.values()}
+            workers.update({name: name in connected for name in {*workers, *connected}})
 
-        async def close(self) -> None:
-            await super().close()
-            self.status = _import("distributed").Status.closed  # a closing cluster asserts this
+        remove_worker = add_worker
 
-    return QueueJob
+    cluster.scheduler.add_plugin(Attendance())
+    sample = job("sample")
+    submit, cancel = shlex.split(sample.submit_command), shlex.split(sample.cancel_command)
+    if shutil.which(submit[0]) is None:
+        raise SettingsError(
+            f"{described.path} needs '{submit[0]}', which is not on the PATH. Run this on a login node."
+        )
+    system = QUEUE_SYSTEMS[described.kind](submit, cancel, sample.log_directory)
+    queue_jobs = QueueJobs(system, lambda name: job(name).job_script(), workers.copy, described.path, progress)
+
+    def tend() -> None:
+        pause = _UPKEEP_SECONDS / 8  # a wrong cluster file shows within seconds
+        try:
+            while not system.closing.is_set():
+                queue_jobs.tend(min(described.jobs, unfinished()))
+                system.closing.wait(pause)
+                pause = min(1.25 * pause, _UPKEEP_SECONDS)
+        finally:
+            queue_jobs.close()
+
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            yield thread.submit(tend)
+        finally:
+            system.closing.set()
 
 
 def _connect(target: Any) -> Any:
@@ -157,13 +199,6 @@ def _connect(target: Any) -> Any:
         return _import("distributed").Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"no Dask scheduler can be reached at {target}: {error}. Check its address.") from error
-
-
-def _outcome(future: Any, distributed: ModuleType) -> Any:
-    try:
-        return future.result()
-    except distributed.KilledWorker:
-        return WORKER_LOST
 
 
 @contextlib.contextmanager
@@ -183,6 +218,7 @@ def _explaining_faults(client: Any) -> Iterator[None]:
 
 
 def _import(name: str) -> ModuleType:
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -190,6 +226,10 @@ def _import(name: str) -> ModuleType:
             f"clusters need Dask, and {name} cannot be imported ({error}). Install multiatlasseg with its 'cluster' "
             "extra, or use --workers."
         ) from error
+    finally:
+        # Importing dask-jobqueue makes Ctrl-C exit with code 0, as if the batch were done.
+        if on_interrupt is not None and signal.getsignal(signal.SIGINT) is not on_interrupt:
+            signal.signal(signal.SIGINT, on_interrupt)
 
 
 class _Sealed:

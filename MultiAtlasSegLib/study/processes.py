@@ -31,15 +31,28 @@ def run_in_processes(
     worker_count: int,
     progress: Progress,
 ) -> Iterator[tuple[Job, Outcome | Failure]]:
-    """Yield each job with its outcome. A worker that dies is replaced, and its job is tried once more."""
+    """Yield each job with its outcome. A worker that dies is replaced, and its job is tried once more.
+
+    If a worker cannot be started, the others go on without it.
+    """
     waiting = deque(range(len(jobs)))
     tries: Counter[int] = Counter()
     workers: list[_Worker] = []
     done = 0
+
+    def do_without(cause: str) -> int:
+        if not workers:
+            raise MultiAtlasSegError(f"a worker process {cause}. If memory is short, use fewer workers.")
+        progress.warn(f"a worker process {cause}. The run goes on with {len(workers)}.")
+        return len(workers)
+
     try:
         while done < len(jobs):
             while len(workers) < min(worker_count, len(jobs) - done):
-                workers.append(_Worker(work, setup))
+                try:
+                    workers.append(_Worker(work, setup))
+                except OSError as error:  # a limit on processes, open files or memory
+                    worker_count = do_without(f"could not be started: {error.strerror}")
             for worker in workers:
                 if worker.ready and worker.index is None and waiting:
                     index = waiting.popleft()
@@ -52,6 +65,8 @@ def run_in_processes(
                 if kind == "lost":
                     workers.remove(worker)
                     _stop([worker])
+                    if not worker.ready:
+                        worker_count = do_without("died while it was starting")
                     if worker.index is not None and tries[worker.index] < _TRIES:
                         waiting.append(worker.index)
                         continue
@@ -88,10 +103,6 @@ class _Worker:
         try:
             kind, value = self.pipe.recv()
         except (EOFError, OSError):
-            if not self.ready:
-                raise MultiAtlasSegError(
-                    "a worker process died while it was starting. If memory is short, use fewer workers."
-                ) from None
             return "lost", None
         if kind == "error":
             raise value

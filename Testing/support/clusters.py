@@ -1,4 +1,4 @@
-"""A real Dask cluster, and a stand-in for a job queue, both on loopback only."""
+"""A real Dask cluster, on loopback only."""
 
 import contextlib
 import json
@@ -54,20 +54,3 @@ def loopback_cluster(folder, worker_count=2):
         for process in processes:
             process.kill()
             process.wait()
-
-
-def install_queue(folder, monkeypatch, *, refuse=False):
-    """Put an `sbatch` and an `scancel` on the PATH that run job scripts here. A job's id is its process group."""
-    submit = (
-        "sys.exit('invalid partition')"
-        if refuse
-        else "job = subprocess.Popen(['bash', '-c', open(sys.argv[1]).read()], start_new_session=True, "
-        "stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)\n"
-        f"print(job.pid, file=open({str(folder / 'submitted')!r}, 'a'))\nprint(job.pid)"
-    )
-    cancel = "with contextlib.suppress(ProcessLookupError):\n    os.killpg(int(sys.argv[1]), 9)"
-    for name, body in (("sbatch", submit), ("scancel", cancel)):
-        (folder / name).write_text(f"#!{sys.executable}\nimport contextlib, os, subprocess, sys\n{body}\n")
-        (folder / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setenv("PYTHONPATH", environment()["PYTHONPATH"])

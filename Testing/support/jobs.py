@@ -13,6 +13,14 @@ def log_setup(folder):
     return Path(folder)
 
 
+def die_in_first_setup(folder):
+    try:
+        (Path(folder) / "first").touch(exist_ok=False)
+    except FileExistsError:
+        return Path(folder)
+    os._exit(9)
+
+
 def refuse_setup():
     raise InputError("no library here")
 
@@ -26,6 +34,9 @@ def act(folder, job, progress):
     if job == "die" or (job == "die once" and not (folder / "died").exists()):
         (folder / "died").touch()
         os._exit(9)
+    if job == "await go":
+        while not (folder / "go").exists():
+            time.sleep(0.01)
     if job == "linger":
         progress.update(0.5)
         try:

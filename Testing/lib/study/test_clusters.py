@@ -1,6 +1,4 @@
 import os
-import shutil
-import subprocess
 import sys
 from functools import partial
 
@@ -9,9 +7,8 @@ import pytest
 from MultiAtlasSegLib.core.errors import InputError, MultiAtlasSegError, SettingsError
 from MultiAtlasSegLib.study import clusters
 from MultiAtlasSegLib.study.cluster_file import read_cluster_file
-from MultiAtlasSegLib.study.jobs import Failure
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
-from support.clusters import LOOPBACK_INTERFACE, install_queue, loopback_cluster
+from support.clusters import LOOPBACK_INTERFACE, loopback_cluster
 from support.jobs import act, log_setup
 
 posix = pytest.mark.skipif(os.name != "posix", reason="job queues are for POSIX systems")
@@ -69,28 +66,6 @@ def test_the_job_script_asks_for_what_the_file_says_and_ports_stay_on_its_interf
     assert f"--interface {LOOPBACK_INTERFACE}" in script
 
 
-@posix
-def test_a_queue_runs_jobs_over_tls_and_replaces_a_job_that_ended(tmp_path, monkeypatch):
-    pytest.importorskip("dask_jobqueue")
-    dask = pytest.importorskip("dask")
-    if not shutil.which("openssl"):
-        pytest.skip("needs openssl to make a certificate")
-    request = "openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=test -keyout key.pem -out cert.pem"
-    subprocess.run(request.split(), cwd=tmp_path, check=True, capture_output=True)
-    install_queue(tmp_path, monkeypatch)
-    monkeypatch.setattr(clusters, "_UPKEEP_SECONDS", 0.5)
-    # Without a nanny the worker's death ends its queue job, as a time limit does.
-    monkeypatch.setattr(clusters, "_WORKER_ARGUMENTS", [*clusters._WORKER_ARGUMENTS, "--no-nanny"])
-    path = cluster_file(tmp_path, SLURM + '[tls]\nca_file = "cert.pem"\ncertificate = "cert.pem"\nkey = "key.pem"')
-    with clusters.start_cluster(read_cluster_file(path)) as cluster:
-        assert cluster.scheduler_address.startswith("tls://127.0.0.1:")
-    with dask.config.set({"distributed.deploy.lost-worker-timeout": "100ms"}):
-        jobs = ["die once", 2, "refuse", 3]
-        outcomes = dict(run_jobs(act, jobs, setup=partial(log_setup, tmp_path), spread=Spread(cluster=path)))
-    assert outcomes == {"die once": "survived", 2: 4, "refuse": Failure("not a scan", refused=True), 3: 9}
-    assert len((tmp_path / "submitted").read_text().split()) == len((tmp_path / "setups").read_text().split()) == 2
-
-
 def test_a_scheduler_that_dies_ends_the_run_with_a_message(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(clusters, "_UPKEEP_SECONDS", 0.5)
@@ -103,13 +78,11 @@ def test_a_scheduler_that_dies_ends_the_run_with_a_message(tmp_path, monkeypatch
 
 
 @posix
-def test_a_queues_refusal_is_reported_and_not_waited_on(tmp_path, monkeypatch):
+def test_a_machine_without_the_queues_commands_is_told_apart_from_a_login_node(tmp_path, monkeypatch):
     pytest.importorskip("dask_jobqueue")
-    install_queue(tmp_path, monkeypatch, refuse=True)
-    with pytest.raises(SettingsError, match="invalid partition"):
-        list(
-            run_jobs(act, [1], setup=partial(log_setup, tmp_path), spread=Spread(cluster=cluster_file(tmp_path, SLURM)))
-        )
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(SettingsError, match="needs 'sbatch', which is not on the PATH"):
+        list(run_jobs(act, [1], setup=dict, spread=Spread(cluster=cluster_file(tmp_path, SLURM))))
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,11 @@ from functools import partial
 
 import pytest
 
-from MultiAtlasSegLib.core.errors import Cancelled, InputError
+from MultiAtlasSegLib.core.errors import Cancelled, InputError, MultiAtlasSegError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.study.jobs import WORKER_LOST, Failure
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
-from support.jobs import act, log_setup, refuse_setup
+from support.jobs import act, die_in_first_setup, log_setup, refuse_setup
 
 
 @pytest.mark.parametrize("workers", [0, 2])
@@ -30,6 +30,16 @@ def test_a_bad_job_does_not_stop_the_rest_and_setup_runs_once_a_worker(tmp_path,
 def test_a_lost_workers_job_is_run_again_and_a_deadly_one_is_given_up(tmp_path):
     outcomes = run_jobs(act, ["die once", "die", 3], setup=partial(log_setup, tmp_path), spread=Spread(1))
     assert dict(outcomes) == {"die once": "survived", "die": WORKER_LOST, 3: 9}
+
+
+def test_a_worker_that_dies_while_starting_ends_the_run_only_if_it_is_the_last(tmp_path):
+    setup = partial(die_in_first_setup, tmp_path)
+    with pytest.raises(MultiAtlasSegError, match="died while it was starting"):
+        list(run_jobs(act, [2], setup=setup, spread=Spread(1)))
+    (tmp_path / "first").unlink()
+    progress = Progress(lambda event: "goes on with 1" in event.text and (tmp_path / "go").touch())
+    outcomes = run_jobs(act, ["await go", 3], setup=setup, spread=Spread(2), progress=progress)
+    assert dict(outcomes) == {"await go": "survived", 3: 9}
 
 
 @pytest.mark.parametrize("workers", [0, 1])
