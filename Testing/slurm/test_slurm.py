@@ -35,6 +35,10 @@ def listed(states="pending,running"):
     return slurm(f"squeue --noheader --states={states} --format=%i")
 
 
+def workers_set_up():
+    return len(Path("setups").read_text().split()) if Path("setups").exists() else 0
+
+
 @pytest.fixture(autouse=True)
 def quick_and_tidy(tmp_path, monkeypatch):
     clusters._import("dask_jobqueue")  # which only the main thread can do
@@ -126,7 +130,7 @@ def test_a_run_outlasts_a_wait_a_cancelled_job_and_refused_replacements():
         assert not run.said("", "warning")
         first, second = listed()
         slurm("scontrol update PartitionName=short State=DRAIN")  # starts jobs, and takes none
-        wait_for(lambda: Path("setups").exists() and len(Path("setups").read_text().split()) == 2)
+        wait_for(lambda: workers_set_up() == 2)
         slurm(f"scancel {first}")
         (refusal,) = wait_for(lambda: run.said("refused a job", "warning"))
         assert "partition not available" in refusal and "goes on with 1 job" in refusal
@@ -141,6 +145,17 @@ def test_a_job_that_kills_its_workers_is_given_up_and_takes_no_other_along():
     outcomes = dict(Run(cluster_file(), ["die", 2, "refuse"]).outcomes)
     assert "walltime" in outcomes.pop("die").cause
     assert outcomes == {2: 4, "refuse": Failure("not a scan", refused=True)}
+
+
+def test_a_scan_that_outlasts_every_job_is_given_up_and_names_the_time_limit():
+    run = Run(cluster_file(), ["await go"])
+    with run.in_background() as outcomes:
+        ended = 0
+        while wait_for(lambda: outcomes.done() or workers_set_up() > ended) and not outcomes.done():
+            ended += 1
+            assert ended < 6, "the scan is tried for ever"
+            slurm("scancel --partition=short --state=running")  # the signals of a time limit
+        assert "walltime" in outcomes.result()["await go"].cause
 
 
 def test_ctrl_c_cancels_jobs_that_still_wait(phantom):
