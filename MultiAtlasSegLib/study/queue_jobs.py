@@ -101,7 +101,8 @@ class QueueJobs:
         try:
             states = self.system.states([job.id for job in self._jobs])
         except QueueError as error:  # which says nothing about the jobs
-            self._warn_once("unanswered", f"the queue cannot be asked about its jobs ({error}). The run goes on.")
+            text = "The run goes on, but until it answers, a job that has died is neither noticed nor replaced."
+            self._warn_once("unanswered", f"the queue cannot be asked about its jobs ({error}). {text}")
             states = None
         for job in self._jobs:
             job.state = None if states is None else states.get(job.id, _UNLISTED)
