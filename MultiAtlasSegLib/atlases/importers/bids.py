@@ -6,6 +6,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from urllib.parse import unquote
 
 from MultiAtlasSegLib.atlases.importers.pairs import image_files
 from MultiAtlasSegLib.atlases.importers.source import Case, Choices, Labels, ScanFile, Sides, Source, choose, with_sides
@@ -83,7 +84,8 @@ def _raw_datasets(root: Path) -> list[Path]:
     """Return the datasets that the derivative links to on this machine, and the one whose derivatives/ it lies in."""
     description = root / "dataset_description.json"
     links = read_json(description).get("DatasetLinks") if description.is_file() else None
-    linked = [root / str(link).removeprefix("file://") for link in (links.values() if isinstance(links, dict) else ())]
+    uris = links.values() if isinstance(links, dict) else ()
+    linked = [root / unquote(str(uri)).removeprefix("file://") for uri in uris]
     whole = Path(os.path.abspath(root))
     around = [folder.parent for folder in (whole, *whole.parents) if folder.name == "derivatives"]
     return [*linked, *around[:1], root / "sourcedata" / "raw", root / "sourcedata", whole.parent.parent / "rawdata"]
