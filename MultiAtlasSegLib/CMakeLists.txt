@@ -277,6 +277,7 @@ set(MODULE_PYTHON_SCRIPTS
   study/bids.py
   study/cluster_file.py
   study/clusters.py
+  study/derivatives.py
   study/inputs.py
   study/jobs.py
   study/processes.py

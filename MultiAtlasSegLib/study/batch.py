@@ -19,7 +19,7 @@ from MultiAtlasSegLib.io.locks import file_lock
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.study.batch_worker import Plan, open_plan, segment_scan
-from MultiAtlasSegLib.study.bids import check_derivatives_folder, describe_derivatives
+from MultiAtlasSegLib.study.derivatives import check_derivatives_folder, describe_derivatives
 from MultiAtlasSegLib.study.inputs import RECEIPTS, STUDY_FILES, StudyScan, find_scans
 from MultiAtlasSegLib.study.jobs import Failure
 from MultiAtlasSegLib.study.receipts import Receipt
@@ -71,7 +71,7 @@ def run_batch(
             waiting, plan, spread, said, progress.part(0.03, 0.99, "Segmenting" if waiting else None)
         )
         if scans[0].bids_suffix:
-            describe_derivatives(output, library.table)
+            describe_derivatives(output, scans[0], library.table)
         statuses = write_summary(output, scans, failures, library.table, progress.part(0.99, 1, "Writing the report"))
     progress.update(1)
     return BatchOutcome(statuses, tuple(scan.name for scan in scans if scan.name in skipped))

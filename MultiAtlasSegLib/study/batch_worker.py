@@ -9,7 +9,7 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.privacy import without_paths
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.study.bids import describe_tissues
+from MultiAtlasSegLib.study.derivatives import with_sidecars
 from MultiAtlasSegLib.study.inputs import RECEIPTS, StudyScan
 from MultiAtlasSegLib.study.receipts import Receipt
 
@@ -76,10 +76,8 @@ def segment_scan(opened: tuple[Plan, AtlasLibrary], scan: StudyScan, progress: P
     if kept := receipt.keep_changed_outputs():
         warnings.append(f"some outputs had been changed since they were written. Those are now in {kept}.")
     receipt.issue(plan.key, fingerprint, result.record, thumbnail(result.scan, result.labels, result.table))
-    folder = plan.output / scan.folder
-    if scan.bids_suffix and "tissues" in result.images:
-        describe_tissues(folder / scan.output_name("tissues.nii.gz").replace(".nii.gz", ".tsv"))
-    result.write(folder, names=scan.output_name, progress=progress.part(0.95, 1))
+    with with_sidecars(plan.output, scan, result):
+        result.write(plan.output / scan.folder, names=scan.output_name, progress=progress.part(0.95, 1))
     receipt.sign()
     return Finished(result.status, tuple(warnings))
 

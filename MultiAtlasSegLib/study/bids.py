@@ -1,38 +1,37 @@
 """Finding the scans of a BIDS dataset, and naming their results as BIDS derivatives."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from MultiAtlasSegLib.core.errors import InputError
-from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.io.label_tables import write_label_table
-from MultiAtlasSegLib.io.text import write_text
-from MultiAtlasSegLib.io.versions import read_json, write_json
-from MultiAtlasSegLib.version import __version__
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """An image that BIDS has a name for: what follows the scan's entities, and what its sidecar says."""
+
+    ending: str
+    description: str
+    mask_type: str | None = None
+
 
 DESCRIPTION = "dataset_description.json"
-_PROGRAM = "MultiAtlasSeg"
+# By the name of `segment`'s NAME.nii.gz. Every other output keeps its name, and is listed in .bidsignore.
+IMAGES = {
+    "labels": Derivative("dseg", "Structures labelled by multi-atlas segmentation."),
+    "confidence": Derivative("desc-confidence_probseg", "The confidence in each voxel's label, from 0 to 1."),
+    "brain_mask": Derivative("desc-brain_mask", "The brain, without the skull.", "Brain"),
+    "intracranial_mask": Derivative("desc-intracranial_mask", "The inside of the skull.", "ROI"),
+    "corrected": Derivative("desc-preproc_{suffix}", "The scan, corrected for its bias field."),
+    "tissues": Derivative("desc-tissues_dseg", "Cerebrospinal fluid, grey matter and white matter."),
+}
 _ENDINGS = {
-    "labels.nii.gz": "dseg.nii.gz",
+    **{f"{name}.nii.gz": f"{image.ending}.nii.gz" for name, image in IMAGES.items()},
     "labels.seg.nrrd": "dseg.seg.nrrd",
-    "confidence.nii.gz": "desc-confidence_probseg.nii.gz",
-    "brain_mask.nii.gz": "desc-brain_mask.nii.gz",
-    "corrected.nii.gz": "desc-preproc_{suffix}.nii.gz",
-    "tissues.nii.gz": "desc-tissues_dseg.nii.gz",
     "tissue_volumes.csv": "desc-tissues_volumes.csv",
 }
-_NOT_BIDS = (
-    "*.html",
-    "*.csv",
-    "*.seg.nrrd",
-    "*_run.json",
-    "*_common_space",
-    "*_transforms",
-    "*_warped_atlases",
-    "*_confidence_maps",
-    "changed",
-)
 _NOT_MAGNITUDE = ("_part-phase_", "_part-real_", "_part-imag_")
 
 
@@ -87,26 +86,3 @@ def derivative_name(entities: str, suffix: str, name: str) -> str:
         entities, _, described = entities.rpartition("_desc-")
         ending = ending.replace("desc-", f"desc-{described}")
     return f"{entities}_{ending}"
-
-
-def check_derivatives_folder(folder: Path) -> None:
-    """Refuse to write into a dataset that this program did not make."""
-    if (folder / DESCRIPTION).exists():
-        makers = read_json(folder / DESCRIPTION).get("GeneratedBy")
-        if not (isinstance(makers, list) and any(isinstance(m, dict) and m.get("Name") == _PROGRAM for m in makers)):
-            raise InputError(f"{folder} is another BIDS dataset. Write to {folder / 'derivatives' / 'multiatlasseg'}.")
-
-
-def describe_derivatives(folder: Path, table: LabelTable) -> None:
-    """Write the files that make a folder a BIDS derivative dataset."""
-    maker = {"Name": _PROGRAM, "Version": __version__}
-    description = {"Name": f"{_PROGRAM} labels", "BIDSVersion": "1.8.0", "DatasetType": "derivative"}
-    write_json(folder / DESCRIPTION, {**description, "GeneratedBy": [maker]})
-    write_text(folder / ".bidsignore", "\n".join(_NOT_BIDS) + "\n")
-    write_label_table(LabelTable(Label(label.id, label.name, label.rgb) for label in table), folder / "dseg.tsv")
-
-
-def describe_tissues(path: Path) -> None:
-    """Name the tissue classes beside their map, which would otherwise inherit the structures' names."""
-    names = {CSF: "Cerebrospinal Fluid", GREY: "Gray Matter", WHITE: "White Matter"}
-    write_label_table(LabelTable(Label(*item) for item in names.items()), path)

@@ -157,9 +157,12 @@ def test_a_bids_dataset_gets_bids_derivatives(library, tmp_path):
     output = tmp_path / "derivatives/multiatlasseg"
     run_batch([tmp_path], library, output, settings=SETTINGS, threads=1)
     endings = [
+        "desc-confidence_probseg.json",
         "desc-confidence_probseg.nii.gz",
+        "dseg.json",
         "dseg.nii.gz",
         "dseg.seg.nrrd",
+        "dseg.tsv",
         "report.html",
         "run.json",
         "volumes.csv",
