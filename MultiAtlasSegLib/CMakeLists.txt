@@ -88,10 +88,15 @@ set(MODULE_PYTHON_SCRIPTS
   imaging/warping.py
   io/__init__.py
   io/atomic.py
+  io/cielab.py
   io/dicom.py
   io/dicom_files.py
+  io/dicom_mosaics.py
   io/dicom_pixels.py
+  io/dicom_seg.py
+  io/dicom_seg_writer.py
   io/dicom_slices.py
+  io/dicom_spacing.py
   io/dicom_stacks.py
   io/files.py
   io/formats.py
@@ -102,6 +107,7 @@ set(MODULE_PYTHON_SCRIPTS
   io/locks.py
   io/metaimage.py
   io/mgh.py
+  io/minc.py
   io/nifti.py
   io/nifti_header.py
   io/nifti_placement.py

@@ -1,96 +1,100 @@
 """A DICOM series as one volume. Slices are ordered by their positions, never by their names or numbers."""
 
 import re
-import warnings
-from collections.abc import Sequence
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-
-import numpy as np
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io import stored
-from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file
+from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file, is_dicom_segmentation, quiet_pydicom
 from MultiAtlasSegLib.io.dicom_pixels import load_slices
-from MultiAtlasSegLib.io.dicom_slices import Slice, read_slices
+from MultiAtlasSegLib.io.dicom_seg import read_dicom_seg
+from MultiAtlasSegLib.io.dicom_slices import NoSlices, Slice, read_slices
+from MultiAtlasSegLib.io.dicom_spacing import Lattice, fit_lattice, resample_slices
 from MultiAtlasSegLib.io.dicom_stacks import choose_stack, sort_into_stacks
 from MultiAtlasSegLib.io.files import check_input_file
-from MultiAtlasSegLib.io.placement import LPS_TO_RAS
 
-_SAME_PLACE_MM = 1e-3
-_OFF_LATTICE = 0.2  # of the distance between slices; positions rounded to 0.1 mm stay below it
+_MOST_FILES_NAMED = 3
 
 
-def read_dicom(path: Path, *, series: str | None, progress: Progress) -> stored.StoredImage:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pydicom")  # they quote the values in the header
-        slices, unreadable = _scan_headers(path, progress)
-        stack = choose_stack(path, sort_into_stacks(slices), series=series)
-        first = stack.slices[0]
-        if first.is_color:
-            raise stored.not_scalar(path, "RGB")
-        shape = stored.checked_shape(path, (*first.size, len(stack.slices)))
-        ordered, index2lps = _lattice(path, stack.slices)
-        grid = stored.checked_grid(path, shape, LPS_TO_RAS @ index2lps)
-        _check_ends(path, ordered, slices, unreadable)
-        voxels = load_slices(ordered, progress)
-    skipped = [
-        f"{file} is a damaged DICOM file, and was left out. Check that the scan is whole." for file in unreadable
-    ]
-    numbers = [one.instance[1] or 0 for one in slices if one.series == first.series]
-    late = (
-        [f"{path} begins at slice number 2, so its first slice may be missing."]
-        if min(numbers) == 2 < max(numbers)
-        else []
-    )
-    return stored.StoredImage(voxels, grid, late + skipped[:3])
+@dataclass
+class _Headers:
+    slices: list[Slice] = field(default_factory=list)
+    unreadable: list[Path] = field(default_factory=list)
+    without_slices: dict[Path, NoSlices] = field(default_factory=dict)
 
 
-def _scan_headers(path: Path, progress: Progress) -> tuple[list[Slice], list[Path]]:
-    slices, unreadable = [], []
+def read_dicom(path: Path, *, series: str | None, labels: bool = False, progress: Progress) -> stored.StoredImage:
+    """Read the volume in a folder, or the one that a file belongs to. See `read_stored_image` for `labels`."""
+    with quiet_pydicom():
+        if (labels or path.is_file()) and (segmentation := _only_segmentation(path)):
+            return read_dicom_seg(segmentation, progress)
+        lattice = find_volume(path, series=series, progress=progress)
+        voxels = load_slices(lattice.slices, progress)
+    if lattice.indices is not None:
+        voxels = resample_slices(voxels, lattice.indices, nearest=labels)
+    return stored.StoredImage(voxels, lattice.grid, lattice.warnings)
+
+
+def find_volume(path: Path, *, series: str | None, progress: Progress) -> Lattice:
+    """Return the slices and the grid of the volume that `read_dicom` reads, from the headers alone."""
+    headers = _scan_headers(path, progress)
+    stack = choose_stack(path, sort_into_stacks(headers.slices), series=series)
+    first = stack.slices[0]
+    if first.is_color:
+        raise stored.not_scalar(path, "RGB")
+    lattice = fit_lattice(path, stack.slices)
+    if not first.is_tile:
+        _check_ends(path, lattice.slices, headers.slices, headers.unreadable)
+    numbers = [one.instance[1] or 0 for one in headers.slices if one.series == first.series]
+    late = min(numbers) == 2 < max(numbers) and not first.is_tile
+    warnings = [f"{path} begins at slice number 2, so its first slice may be missing."] if late else []
+    left_out = dict.fromkeys(headers.unreadable, "is a damaged DICOM file") | {
+        file: "belongs to the series but has no place in it"
+        for file, why in headers.without_slices.items()
+        if why.series_uid == first.series.uid
+    }
+    skipped = [f"{file} {why}, and was left out. Check that the scan is whole." for file, why in left_out.items()]
+    return replace(lattice, warnings=[*lattice.warnings, *warnings, *skipped[:_MOST_FILES_NAMED]])
+
+
+def _only_segmentation(path: Path) -> Path | None:
+    found = [file for file in (dicom_files(path) if path.is_dir() else [path]) if is_dicom_segmentation(file)]
+    if len(found) > 1:
+        raise InputError(f"{path} holds {len(found)} DICOM segmentations. Give the file of one, such as {found[0]}.")
+    return found[0] if found else None
+
+
+def _scan_headers(path: Path, progress: Progress) -> _Headers:
+    headers, segmentations = _Headers(), 0
     for file in dicom_files(path):
         progress.check()
+        if is_dicom_segmentation(file):
+            segmentations += 1
+            continue
         try:
-            slices += read_slices(file)
+            headers.slices += read_slices(file)
+        except NoSlices as why:
+            if file.name.upper() != "DICOMDIR":
+                headers.without_slices[file] = why.with_traceback(None)
         except Exception:  # pydicom raises errors of every kind on a damaged file
-            unreadable.append(file)
-    if path in unreadable or (unreadable and not slices):
+            headers.unreadable.append(file)
+    unreadable, others = headers.unreadable, headers.without_slices
+    if path in others:
+        raise InputError(f"{path} {others[path]}")
+    if path in unreadable or (unreadable and not headers.slices):
         raise stored.damaged(path if path in unreadable else unreadable[0], "its DICOM header cannot be read")
-    if path.is_file() and path.name.upper() != "DICOMDIR" and all(one.file != path for one in slices):
-        raise InputError(f"{path} is a DICOM file without a positioned image. Give a slice of the scan, or its folder.")
-    if not slices:
-        raise InputError(f"{path} holds no DICOM images. Give an image file, or the folder of a DICOM series.")
-    return slices, unreadable
-
-
-def _lattice(path: Path, slices: Sequence[Slice]) -> tuple[list[Slice], np.ndarray]:
-    """Return the slices in order, and their matrix. The third axis follows the positions, whatever the tilt."""
-    across, down = np.reshape(slices[0].orientation, (2, 3))
-    normal = np.cross(across, down)
-    if abs(np.linalg.norm(normal) - 1) > 0.1:
-        raise stored.damaged(path, "its slices have no valid orientation")
-    ordered = sorted(slices, key=lambda one: float(normal @ one.position))
-    positions = np.array([one.position for one in ordered])
-    gaps = np.diff(positions @ normal)
-    if gaps.min() < _SAME_PLACE_MM:
-        raise InputError(f"{path} is 4D: several of its slices lie at the same place. Export the one 3D volume to use.")
-    usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
-    if gaps.max() > 1.5 * usual:
-        raise InputError(
-            f"{path} has a slice missing: there are {gaps.max():.3g} mm after slice {np.argmax(gaps) + 1} of "
-            f"{len(ordered)}, and {usual:.3g} mm between the others. Export the whole series again."
-        )
-    step = (positions[-1] - positions[0]) / len(gaps)
-    stray = np.linalg.norm(positions - positions[0] - np.arange(len(ordered))[:, None] * step, axis=1).max()
-    if stray > _OFF_LATTICE * usual:
-        raise InputError(
-            f"{path} has unevenly spaced slices: one lies {stray:.3g} mm from its place in a regular stack. "
-            "Load it in Slicer, which can resample it, and save it as one image."
-        )
-    matrix = np.eye(4)
-    width, height = ordered[0].spacing_mm
-    matrix[:3] = np.transpose([across * width, down * height, step, positions[0]])
-    return ordered, matrix
+    if headers.slices:
+        return headers
+    if segmentations:
+        raise stored.is_a_segmentation(path)
+    if others:
+        commonest = Counter(map(str, others.values())).most_common(1)[0][0]
+        example = next(file for file, why in others.items() if str(why) == commonest)
+        raise InputError(f"{path} holds no DICOM volume: {example} {commonest}")
+    raise InputError(f"{path} holds no DICOM images. Give an image file, or the folder of a DICOM series.")
 
 
 def _check_ends(path: Path, ordered: list[Slice], everything: list[Slice], unreadable: list[Path]) -> None:

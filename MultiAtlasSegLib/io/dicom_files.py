@@ -1,24 +1,58 @@
-"""Finding DICOM files, which often have no extension, without parsing them."""
+"""Finding DICOM files, which may have any extension or none, and opening them."""
 
+from __future__ import annotations
+
+import contextlib
 import os
+import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO, cast
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.io.files import reading
-from MultiAtlasSegLib.io.formats import DICOM_SUFFIXES, image_suffix
+from MultiAtlasSegLib.io.formats import first_bytes, named_format, stored_format
 from MultiAtlasSegLib.io.limits import MAX_DICOM_FILES
+from MultiAtlasSegLib.io.stored import open_stream
 
-# Old files have no preamble, and begin with a low element of group 0002 or 0008.
-_BARE_STARTS = tuple(bytes([group, 0, element, 0]) for group in (2, 8) for element in (0, 1, 5, 8, 0x12, 0x16))
+if TYPE_CHECKING:
+    import pydicom
+
+# The SOP class, in the file's meta header or its data set: Segmentation, or Label Map Segmentation.
+_SEGMENTATION_CLASS = re.compile(
+    rb"(\x02\0\x02\0|\x08\0\x16\0)....1\.2\.840\.10008\.5\.1\.4\.1\.1\.66\.[47](?![0-9.])", re.DOTALL
+)
 
 
 def is_dicom_file(path: Path) -> bool:
-    """Tell by its first bytes whether a file is DICOM."""
-    if image_suffix(path) not in ("", *DICOM_SUFFIXES) or not os.path.isfile(path):
+    """Tell by its first bytes whether a file is DICOM, whatever it is called."""
+    if not os.path.isfile(path) or (named_format(path) and not os.access(path, os.R_OK)):
         return False
-    with reading(path), path.open("rb") as file:
-        start = file.read(132)
-    return len(start) == 132 and (start[128:] == b"DICM" or start.startswith(_BARE_STARTS))
+    with reading(path):
+        return stored_format(path) == "DICOM"
+
+
+def is_dicom_segmentation(path: Path) -> bool:
+    """Tell by its first bytes whether a file is a DICOM SEG, which stands alone, unlike a slice."""
+    with reading(path):
+        return is_dicom_file(path) and bool(_SEGMENTATION_CLASS.search(first_bytes(path)))
+
+
+def read_dataset(file: Path, *, pixels: bool = False) -> pydicom.Dataset:
+    """Parse a DICOM file, gzipped or not. On a damaged one, pydicom raises errors of every kind, now or later."""
+    import pydicom
+
+    with open_stream(file) as stream:
+        return pydicom.dcmread(cast(BinaryIO, stream), stop_before_pixels=not pixels, force=True)
+
+
+@contextlib.contextmanager
+def quiet_pydicom() -> Iterator[None]:
+    """Hide the warnings of pydicom and highdicom, which quote the values in a header."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pydicom|highdicom")
+        yield
 
 
 def dicom_files(path: Path) -> list[Path]:

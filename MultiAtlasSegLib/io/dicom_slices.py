@@ -5,17 +5,29 @@ Nothing that identifies the patient leaves this module.
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
 
+from MultiAtlasSegLib.io.dicom_files import read_dataset
+from MultiAtlasSegLib.io.dicom_mosaics import is_mosaic, read_mosaic
 from MultiAtlasSegLib.io.limits import MAX_DICOM_FILES
 
 _COMPONENTS = {"P": "phase", "PHASE": "phase", "R": "real", "REAL": "real", "I": "imaginary", "IMAGINARY": "imaginary"}
 _COMPONENTS |= {"W": "water", "WATER": "water", "F": "fat", "FAT": "fat"}
+_PIXEL_GROUP = 0x7FE0
+
+
+class NoSlices(Exception):
+    """A sound DICOM file that gives no slice. The text follows its path. `series_uid` marks a slice that is lost."""
+
+    def __init__(self, text: str, series_uid: str | None = None) -> None:
+        super().__init__(text)
+        self.series_uid = series_uid
 
 
 @dataclass(frozen=True)
@@ -30,7 +42,7 @@ class Slice:
     """Positions and directions are DICOM's: LPS, in millimetres."""
 
     file: Path
-    frame: int
+    frame: int  # or tile
     instance: tuple[str, int | None]  # its UID and number
     series: Series
     size: tuple[int, int]  # columns, rows
@@ -43,33 +55,63 @@ class Slice:
     intercept: float
     is_scout: bool
     is_color: bool
+    thickness_mm: float  # 0 if the header gives none
+    tiling: tuple[int, int] = (1, 1)  # a mosaic's tiles, across and down
+
+    @property
+    def is_tile(self) -> bool:
+        return self.tiling != (1, 1)
 
 
 def read_slices(file: Path) -> list[Slice]:
-    """Return a file's slices: none for a report, an index or a screenshot. A damaged file raises any error."""
-    header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
-    if "Rows" not in header or ("ImagePositionPatient" in header and not header.get("PixelSpacing")):
-        kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
-        is_described = "Modality" in header or "DirectoryRecordSequence" in header
-        if kind is None or not is_described or re.search("(MR|CT) Image", kind.name):
-            raise ValueError("the header ends early")
-        return []
-    series = Series(str(header.get("SeriesInstanceUID", "")), _text(header.get("SeriesNumber")), _description(header))
+    """Return a file's slices. A report, an index or a screenshot raises `NoSlices`, and a damaged file any error."""
+    header = read_dataset(file)
+    if "SegmentationType" in header:  # read as slices, its segments would merge
+        raise NoSlices("holds segments, but its SOP class is not that of a DICOM segmentation. Export it again.")
+    if "Rows" in header and is_mosaic(header):
+        return _tiles(file, header, _series(header))
+    groups = frame_groups(header, limit=MAX_DICOM_FILES)
+    slices = [one for one in frame_slices(file, header, groups) if one is not None] if "Rows" in header else []
+    if not slices:
+        raise _why_no_slices(file, header, _series(header))
+    if len(groups) == 1 and int(header.get("NumberOfFrames") or 1) > 1:
+        raise NoSlices("has several frames, but gives the position of the first alone. Convert it with dcm2niix.")
+    return slices
+
+
+def frame_groups(header: pydicom.Dataset, *, limit: int) -> list[list[pydicom.Dataset]]:
+    """Return each frame's functional groups: its own, then those that all share. A classic file has one empty list."""
     shared = list(header.get("SharedFunctionalGroupsSequence") or [])
     frames = [[own, *shared] for own in header.get("PerFrameFunctionalGroupsSequence") or []] or [shared]
-    if len(frames) > MAX_DICOM_FILES or (len(frames) > 1 and len(frames) != int(header.NumberOfFrames)):
+    if len(frames) > limit or (len(frames) > 1 and len(frames) != int(header.NumberOfFrames)):
         raise ValueError("the frames are miscounted")
-    slices = (_slice(file, frame, header, groups, series) for frame, groups in enumerate(frames))
-    return [found for found in slices if found is not None]
+    return frames
+
+
+def frame_slices(
+    file: Path, header: pydicom.Dataset, groups: Sequence[Sequence[pydicom.Dataset]]
+) -> list[Slice | None]:
+    """Return each frame as a slice, or None where it has no place in the patient."""
+    series = _series(header)
+    return [_slice(file, frame, header, own, series) for frame, own in enumerate(groups)]
+
+
+def frame_value(
+    header: pydicom.Dataset, groups: Sequence[pydicom.Dataset], macro: str, keyword: str, default: Any = None
+) -> Any:
+    """Return an attribute of one frame, from that macro of its functional groups, or else from the header itself."""
+    places = [item for group in groups for item in (group.get(macro + "Sequence") or [])[:1]] + [header]
+    return next((found for place in places if (found := place.get(keyword)) not in (None, "")), default)
+
+
+def _series(header: pydicom.Dataset) -> Series:
+    return Series(str(header.get("SeriesInstanceUID", "")), _text(header.get("SeriesNumber")), _description(header))
 
 
 def _slice(
     file: Path, frame: int, header: pydicom.Dataset, groups: Sequence[pydicom.Dataset], series: Series
 ) -> Slice | None:
-    def value(macro: str, keyword: str, default: Any = None) -> Any:
-        places = [item for group in groups for item in (group.get(macro + "Sequence") or [])[:1]] + [header]
-        return next((found for place in places if (found := place.get(keyword)) not in (None, "")), default)
-
+    value = partial(frame_value, header, groups)
     position = value("PlanePosition", "ImagePositionPatient")
     orientation = value("PlaneOrientation", "ImageOrientationPatient")
     spacing = value("PixelMeasures", "PixelSpacing")
@@ -107,7 +149,51 @@ def _slice(
         is_scout="LOCALIZER" in kinds,
         is_color=not str(header.get("PhotometricInterpretation", "MONO")).startswith("MONO")
         or header.get("SamplesPerPixel", 1) != 1,
+        thickness_mm=optional_length(value("PixelMeasures", "SliceThickness")),
     )
+
+
+def _tiles(file: Path, header: pydicom.Dataset, series: Series) -> list[Slice]:
+    mosaic = read_mosaic(header)
+    if mosaic is not None:
+        header.ImagePositionPatient = [0, 0, 0]  # each tile gets its own
+    if mosaic is None or (whole := _slice(file, 0, header, [], series)) is None:
+        raise NoSlices(
+            "is a mosaic of slices, but lacks its maker's private fields, which say where they lie. "
+            "Export it again without removing private fields, or convert it with dcm2niix and check left and right."
+        )
+    size = (whole.size[0] // mosaic.tiling[0], whole.size[1] // mosaic.tiling[1])
+    tile = replace(whole, size=size, tiling=mosaic.tiling, repetition=(*whole.repetition, whole.instance[0]))
+    return [replace(tile, frame=at, position=_numbers(position, 3)) for at, position in enumerate(mosaic.positions)]
+
+
+def _why_no_slices(file: Path, header: pydicom.Dataset, series: Series) -> Exception:
+    kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
+    if kind is None or not ("Modality" in header or "DirectoryRecordSequence" in header):
+        return ValueError("the header ends early")
+    name = kind.name.removesuffix(" Storage") if kind.name != kind else "private"
+    is_slice = bool(re.search("(MR|CT) Image", name))
+    has_pixels = any(tag.group == _PIXEL_GROUP for tag in read_dataset(file, pixels=True).keys())  # noqa: SIM118
+    if is_slice and not has_pixels:
+        return ValueError("the header ends early")
+    if has_pixels:
+        what = "frames have" if "NumberOfFrames" in header else "picture has"
+        return NoSlices(
+            f"is a DICOM image ({name}) whose {what} no position, orientation or pixel spacing. "
+            "Give the scanner's original series, or convert it with dcm2niix.",
+            series.uid if is_slice else None,
+        )
+    if re.search("Structure Set|Surface Segmentation", name):
+        return NoSlices(f"holds outlines ({name}), not voxels. In Slicer, export them as a label map or a DICOM SEG.")
+    return NoSlices(f"is a DICOM file without an image ({name}). Give a slice of the scan, or its folder.")
+
+
+def optional_length(value: Any) -> float:
+    """Return a length that a header may lack or garble, in millimetres; then 0."""
+    try:
+        return abs(float(value)) if abs(float(value)) < 1e9 else 0.0
+    except (TypeError, ValueError):
+        return 0.0
 
 
 def _numbers(values: Any, count: int) -> tuple[float, ...]:

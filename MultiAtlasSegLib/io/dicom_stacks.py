@@ -1,5 +1,6 @@
 """Sorting DICOM slices into volumes, and picking the one that the user means."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from MultiAtlasSegLib.io.dicom_slices import Slice
 _SAME_DIRECTION = 1e-3
 _MOST_SCOUT_SLICES = 9
 _MOST_LISTED = 30
+_FEW_OF_A_SERIES = 3
 _MOST_ORIENTATIONS = 50  # in one series; rotating projections have one a slice
 
 
@@ -63,6 +65,8 @@ def choose_stack(path: Path, stacks: Sequence[Stack], *, series: str | None) -> 
         candidates = candidates or list(stacks)
     volumes = [stack for stack in candidates if len(stack.slices) > _MOST_SCOUT_SLICES and not _is_aside(stack)]
     volumes = volumes or [stack for stack in candidates if len(stack.slices) > 1 and not _is_aside(stack)]
+    if series is None:  # mosaics hold functional and diffusion runs, so another volume is the one meant
+        volumes = [stack for stack in volumes if not stack.slices[0].is_tile] or volumes
     if not volumes and len(candidates) == 1 and (series is not None or not candidates[0].slices[0].is_scout):
         return candidates[0]
     if not volumes:
@@ -84,8 +88,12 @@ def _other_names(stack: Stack) -> tuple[str, ...]:
 
 
 def _listed(stacks: Sequence[Stack]) -> str:
-    lines = [f"\n  --series {stack.key:<6} {stack}" for stack in stacks[:_MOST_LISTED]]
-    return "".join(lines) + (f"\n  and {len(stacks) - _MOST_LISTED} more" if len(stacks) > _MOST_LISTED else "")
+    shown = list(stacks)
+    if len(stacks) > _MOST_LISTED:  # the repetitions of one series must not crowd out the other series
+        by_series = itertools.groupby(stacks, lambda stack: stack.slices[0].series)
+        shown = [stack for _, alike in by_series for stack in itertools.islice(alike, _FEW_OF_A_SERIES)][:_MOST_LISTED]
+    lines = [f"\n  --series {stack.key:<6} {stack}" for stack in shown]
+    return "".join(lines) + (f"\n  and {len(stacks) - len(shown)} more" if len(shown) < len(stacks) else "")
 
 
 def _order(group: list[Slice]) -> tuple[object, ...]:

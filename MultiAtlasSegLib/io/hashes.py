@@ -10,12 +10,12 @@ from MultiAtlasSegLib.io.formats import StrPath, companion_files, image_suffix
 def content_hash(path: StrPath) -> str:
     """Return the SHA-256 of a file. That of an image in several files is the SHA-256 of their hashes.
 
-    A DICOM folder, or one file of it, stands for all the DICOM files that the reader would look at.
+    A DICOM folder, or one slice of it, stands for all the DICOM files that the reader would look at.
     """
-    from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file
+    from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file, is_dicom_segmentation
 
     path = Path(path)
-    if path.is_dir() or is_dicom_file(path):
+    if path.is_dir() or (is_dicom_file(path) and not is_dicom_segmentation(path)):
         hashes = sorted(_file_hash(file) for file in dicom_files(path))
     else:
         files = [path, *companion_files(path)]

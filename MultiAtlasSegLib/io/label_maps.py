@@ -23,26 +23,26 @@ def read_label_map(path: StrPath, *, progress: Progress | None = None) -> LabelM
 
 
 def read_named_label_map(path: StrPath, *, progress: Progress | None = None) -> tuple[LabelMap, LabelTable | None]:
-    """Read a label map, with the names and colours of its ids if it is a Slicer segmentation.
+    """Read a label map, with the names and colours of its ids if it is a Slicer or DICOM segmentation.
 
     A segment's id is the one that this library tagged it with, else its label value. A repeated id gets a free one.
     """
     path = Path(path)
-    image = read_stored_image(path, progress=progress)
+    image = read_stored_image(path, labels=True, progress=progress)
     with reading(path):
-        ids = whole_labels(image.voxels, source=path)
+        ids = whole_labels(image.voxels, source=path, rounding=image.rounding)
         if not image.fields:
-            return LabelMap(ids, image.grid), None
+            return LabelMap(ids, image.grid), image.table
         segments = parse_segments(path, image.fields)
         return LabelMap(merge_layers(path, ids, segments, progress), image.grid), segment_table(segments)
 
 
-def whole_labels(voxels: np.ndarray, *, source: StrPath) -> np.ndarray:
+def whole_labels(voxels: np.ndarray, *, source: StrPath, rounding: float = 0.0) -> np.ndarray:
     """Return stored values as unsigned ids, or refuse values that are no ids. NaN is background."""
     if voxels.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
             rounded = np.rint(voxels)
-            fractional = np.abs(voxels - rounded) > _ROUNDING
+            fractional = np.abs(voxels - rounded) > max(rounding, _ROUNDING)
         if fractional.any():
             raise InputError(
                 f"{source} is not a label map: it holds fractional values, such as {voxels[fractional][0]:g}. "

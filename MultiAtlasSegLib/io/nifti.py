@@ -10,7 +10,7 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.io import nifti_header, stored
 from MultiAtlasSegLib.io.files import check_input_file
-from MultiAtlasSegLib.io.formats import image_suffix, pair_file
+from MultiAtlasSegLib.io.formats import image_suffix, pair_file, stored_format
 from MultiAtlasSegLib.io.nifti_placement import analyze_grid, nifti_grid
 from MultiAtlasSegLib.io.placement import FileGrid, Forms
 
@@ -29,7 +29,8 @@ def read_nifti(path: Path, *, frame: int | None = None) -> stored.StoredImage:
     if not 1 <= header["dim"][0] <= 7:
         raise stored.damaged(header_path, f"its header gives {header['dim'][0]} dimensions")
     dtype = _voxel_type(path, int(header["datatype"])).newbyteorder(order)
-    sizes = header["dim"][1 : 1 + header["dim"][0]].tolist()
+    stated = header["dim"][1 : 1 + header["dim"][0]].tolist()
+    sizes = stated[:3] + [size or 1 for size in stated[3:]]  # some programs write 0 for an unused axis
     if frame is not None and frame >= math.prod(sizes[3:]):
         raise InputError(f"{path} holds {math.prod(sizes[3:])} of the {frame + 1} volumes needed. Check the file.")
     shape = stored.checked_shape(path, sizes if frame is None else sizes[:3])
@@ -46,6 +47,10 @@ def read_nifti(path: Path, *, frame: int | None = None) -> stored.StoredImage:
     offset += (frame or 0) * math.prod(shape) * dtype.itemsize
     with stored.open_stream(data_path) as stream:
         voxels = stored.load_voxels(data_path, stream, offset=offset, shape=shape, dtype=dtype)
+        if 0 in stated and frame is None:
+            stream.seek(offset + 2 * voxels.nbytes - 1)
+            if stream.read(1):
+                raise InputError(f"{path} is 4D: it holds more volumes than its header says. Extract the one to use.")
     return stored.StoredImage(_scaled(voxels, float(header["scl_slope"]), float(header["scl_inter"])), grid, warnings)
 
 
@@ -67,10 +72,12 @@ def nifti_header_bytes(grid: Grid, dtype: np.dtype) -> bytes:
 
 def _pair(path: Path) -> tuple[Path, Path]:
     suffix = image_suffix(path)
-    if suffix.startswith(".nii"):
+    if not suffix.startswith((".hdr", ".img")):
         return path, path
     wanted = ".img" if suffix.startswith(".hdr") else ".hdr"
     other = pair_file(path, wanted)
+    if other is None and stored_format(path) == "NIfTI":  # whole in one file, despite its name
+        return path, path
     if other is None:
         raise InputError(f"{path} is half of an image: its {wanted} file is missing. Put both in one folder.")
     check_input_file(other)

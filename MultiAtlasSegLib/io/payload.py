@@ -11,8 +11,10 @@ import numpy as np
 
 from MultiAtlasSegLib.io import stored
 from MultiAtlasSegLib.io.files import check_input_file, reading
+from MultiAtlasSegLib.io.formats import GZIP_MAGIC
 
 _ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS
+_MOST_SKIPPED_BYTES = 2**30
 
 
 def read_payload(
@@ -31,7 +33,7 @@ def read_payload(
     `encoding` is raw, deflate, bzip2 or text. `skip_bytes` counts decoded bytes; -1 means that the voxels come last.
     """
     claimed = math.prod(shape) * dtype.itemsize
-    if not files or claimed % len(files) or skip_bytes < (-1 if encoding == "raw" else 0):
+    if not files or claimed % len(files) or skip_bytes < (0 if encoding == "text" else -1):
         raise stored.damaged(path, "its header does not say where its voxels are")
     share = claimed // len(files)
     content = bytearray()
@@ -43,14 +45,19 @@ def read_payload(
                 if not stream.readline():
                     break
             available = file.stat().st_size - stream.tell()
-            skip = max(available - share, 0) if skip_bytes == -1 else skip_bytes
+            skip = max(available - share, 0) if skip_bytes == -1 and encoding == "raw" else max(skip_bytes, 0)
             most = {"raw": available, "deflate": available * stored.BEST_DEFLATE_RATIO}.get(encoding, math.inf)
-            start = len(content)
+            start, dropped = len(content), 0
             if skip + share <= most:
                 try:
                     for chunk in _decoded(stream, encoding, dtype):
                         content += chunk
-                        if len(content) - start > skip + share:
+                        if skip_bytes == -1 and encoding != "raw":  # only the end of the data tells what to skip
+                            dropped += max(len(content) - start - share, 0)
+                            del content[start : max(len(content) - share, start)]
+                            if dropped > _MOST_SKIPPED_BYTES:
+                                raise ValueError("far more data than the header describes")
+                        elif len(content) - start > skip + share:
                             break
                 except EOFError:
                     raise stored.truncated(file, share) from None
@@ -86,5 +93,5 @@ def _inflated(stream: BufferedReader) -> Iterator[bytes]:
             pending = inflater.unconsumed_tail
             yield chunk
         pending = inflater.unused_data + stream.read(2)
-        if not pending.startswith(stored.GZIP_MAGIC):  # parallel compressors write several members
+        if not pending.startswith(GZIP_MAGIC):  # parallel compressors write several members
             return

@@ -68,16 +68,21 @@ class FileGrid(Grid):
     """The grid of a file, which remembers how that file placed it. Grids derived from it do not.
 
     A NIfTI output on this grid repeats `forms`, so whichever form a program trusts, it overlays. A NRRD output has
-    room for one placement, and takes `index2viewer`: where ITK, and so Slicer, shows the file.
+    room for one placement, and takes `index2viewer`: where ITK, and so Slicer, shows the file. Labels that an
+    ITK program made for the file lie at `index2itk`, which is the same place for every format but MINC.
     """
 
     forms: Forms
     index2viewer: np.ndarray
+    index2itk: np.ndarray
 
-    def __init__(self, grid: Grid, forms: Forms, index2viewer: np.ndarray | None = None) -> None:
+    def __init__(
+        self, grid: Grid, forms: Forms, index2viewer: np.ndarray | None = None, *, index2itk: np.ndarray | None = None
+    ) -> None:
         super().__init__(grid.shape, grid.index2world)
         object.__setattr__(self, "forms", forms)
         object.__setattr__(self, "index2viewer", self.index2world if index2viewer is None else index2viewer)
+        object.__setattr__(self, "index2itk", self.index2viewer if index2itk is None else index2itk)
 
 
 def in_millimetres(grid: Grid, mm_per_unit: Sequence[float]) -> Grid:
@@ -101,9 +106,9 @@ def placed_like(volume: AnyVolume, reference: Grid) -> AnyVolume:
     """
     if not isinstance(reference, FileGrid) or _on_lattice(volume.grid, reference.index2world, whole=reference):
         return volume
-    if not _on_lattice(volume.grid, reference.index2viewer, whole=reference):
+    if not _on_lattice(volume.grid, reference.index2itk, whole=reference):
         return volume
-    viewer2world = reference.index2world @ np.linalg.inv(reference.index2viewer)
+    viewer2world = reference.index2world @ np.linalg.inv(reference.index2itk)
     return type(volume)(volume.voxels, Grid(volume.grid.shape, viewer2world @ volume.grid.index2world))
 
 

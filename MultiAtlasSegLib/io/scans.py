@@ -9,6 +9,7 @@ from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.files import reading
 from MultiAtlasSegLib.io.formats import StrPath
+from MultiAtlasSegLib.io.stored import is_a_segmentation
 from MultiAtlasSegLib.io.volumes import read_stored_image
 
 
@@ -25,8 +26,8 @@ def read_scan(path: StrPath, *, series: str | None = None, progress: Progress | 
     """
     path = Path(path)
     image = read_stored_image(path, series=series, progress=progress)
-    if image.fields:
-        raise InputError(f"{path} is a segmentation, not a scan. Give the image that it was drawn on.")
+    if image.is_segmentation:
+        raise is_a_segmentation(path)
     with reading(path):
         return Scan(repaired_intensities(image.voxels, source=path), image.grid)
 

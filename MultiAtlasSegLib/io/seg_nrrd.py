@@ -38,10 +38,7 @@ def write_segmentation(labels: LabelMap, table: LabelTable, path: StrPath) -> No
 
     If an id is too large for Slicer to show, the voxels count the segments instead. A segment's tag always has its id.
     """
-    present = LabelTable(
-        table.by_id(label_id) if label_id in table else Label(label_id, f"Label {label_id}")
-        for label_id in _ids_present(labels.voxels)
-    )
+    present = labels_present(labels, table)
     counted = present.ids_by_code[-1] > _LARGEST_LABEL_VALUE
     # Slicer crops a layer to the extent of its first segment, so each gets the whole grid's.
     extent = " ".join(f"0 {size - 1}" for size in labels.grid.shape)
@@ -66,6 +63,14 @@ def write_segmentation(labels: LabelMap, table: LabelTable, path: StrPath) -> No
         }
         pairs |= {f"Segment{number}_{key}": value for key, value in fields.items()}
     write_nrrd(labels.with_voxels(present.encode(labels.voxels)) if counted else labels, path, pairs)
+
+
+def labels_present(labels: LabelMap, table: LabelTable) -> LabelTable:
+    """Return the label of each id that occurs. One that the table lacks is named after its id."""
+    return LabelTable(
+        table.by_id(label_id) if label_id in table else Label(label_id, f"Label {label_id}")
+        for label_id in _ids_present(labels.voxels)
+    )
 
 
 def segment_table(segments: Sequence[Segment]) -> LabelTable:

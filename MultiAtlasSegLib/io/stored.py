@@ -13,10 +13,11 @@ import numpy as np
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.io import limits
 from MultiAtlasSegLib.io.files import reading
+from MultiAtlasSegLib.io.formats import GZIP_MAGIC
 
-GZIP_MAGIC = b"\x1f\x8b"
 BEST_DEFLATE_RATIO = 1032  # no zlib or gzip stream expands by more
 CHUNK_BYTES = 4 * 2**20
 _FLATTEST_VOXEL = 0.05  # a voxel's volume, as a share of the box with the same edges
@@ -26,13 +27,20 @@ _FLATTEST_VOXEL = 0.05  # a voxel's volume, as a share of the box with the same 
 class StoredImage:
     """An image as its file has it: `voxels[i, j, k]` in the file's own type, scaled if the header says so.
 
-    Only a segmentation has a fourth axis, for its layers, and `fields`.
+    Only Slicer's segmentation has a fourth axis, for its layers, and `fields`. Only DICOM's has a `table`.
+    `rounding` is the most by which the format's scaling may have moved a whole number.
     """
 
     voxels: np.ndarray
     grid: Grid
     warnings: Sequence[str] = ()
     fields: Mapping[str, str] = field(default_factory=dict)
+    table: LabelTable | None = None
+    rounding: float = 0.0
+
+    @property
+    def is_segmentation(self) -> bool:
+        return bool(self.fields) or self.table is not None
 
 
 def damaged(path: Path, cause: str) -> InputError:
@@ -44,6 +52,10 @@ def truncated(path: Path, claimed_bytes: int) -> InputError:
         f"{path} is truncated: its header describes {claimed_bytes:,} bytes of voxels, more than the file holds. "
         "Copy, download or export it again."
     )
+
+
+def is_a_segmentation(path: Path) -> InputError:
+    return InputError(f"{path} is a segmentation, not a scan. Give the image that it was drawn on.")
 
 
 def not_scalar(path: Path, kind: str) -> InputError:

@@ -6,6 +6,7 @@ import nibabel
 import nrrd
 import numpy as np
 import SimpleITK as sitk
+from scipy.io import netcdf_file
 
 from MultiAtlasSegLib.core.progress import Progress
 
@@ -44,6 +45,27 @@ def save_with_forms(path, voxels, *, sform=None, qform=None, sform_code=2, zooms
     image.header.set_qform(qform, 0 if qform is None else 1)
     image.header.set_xyzt_units(unit, "sec")
     image.to_filename(path)
+    return path
+
+
+def save_minc1(path, voxels, affine, *, order="zyx"):
+    """Write MINC1 as its tools do: each slice's values are stretched over the range of a byte."""
+    steps = np.linalg.norm(affine[:3, :3], axis=0)
+    starts = np.linalg.solve(affine[:3, :3] / steps, affine[:3, 3])
+    stored = voxels.transpose(["xyz".index(letter) for letter in order]).astype(float)
+    lowest, highest = stored.min(axis=(1, 2), keepdims=True), stored.max(axis=(1, 2), keepdims=True)
+    names = tuple(f"{letter}space" for letter in order)
+    with netcdf_file(path, "w") as file:
+        for index, name in enumerate(("xspace", "yspace", "zspace")):
+            file.createDimension(name, voxels.shape[index])
+            axis = file.createVariable(name, "i", (name,))
+            axis.spacing, axis.step, axis.start = "regular__", steps[index], starts[index]
+            axis.direction_cosines = affine[:3, index] / steps[index]
+        for name, values in (("image-min", lowest), ("image-max", highest)):
+            file.createVariable(name, "d", names[:1])[:] = values.ravel()
+        image = file.createVariable("image", "b", names)
+        image.signtype, image.valid_range = "unsigned", np.array([0.0, 255.0])
+        image[:] = np.rint((stored - lowest) / np.maximum(highest - lowest, 1) * 255).astype(np.uint8).view(np.int8)
     return path
 
 

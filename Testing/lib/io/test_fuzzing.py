@@ -10,10 +10,10 @@ from MultiAtlasSegLib.io.label_tables import read_label_table, write_label_table
 from MultiAtlasSegLib.io.nifti import nifti_header_bytes
 from MultiAtlasSegLib.io.scan_lists import read_scan_list
 from MultiAtlasSegLib.io.scans import read_scan
-from support.dicom_files import write_enhanced, write_series
+from support.dicom_files import write_enhanced, write_mosaic, write_seg, write_series
 from support.fuzzing import fuzz
 from support.grids import centred_grid
-from support.image_files import Warnings, save, save_segmentation, some_voxels
+from support.image_files import Warnings, save, save_minc1, save_segmentation, some_voxels
 
 VOXELS = some_voxels((3, 4, 5))
 AFFINE = centred_grid("oblique", VOXELS.shape, 2.0).index2world
@@ -56,6 +56,18 @@ def test_a_mutated_dicom_file_is_read_or_refused(tmp_path, enhanced):
     else:
         path = write_series(tmp_path, VOXELS[:, :, :2], AFFINE)[0]
     fuzz(path, path.read_bytes(), read_a_usable_scan)
+
+
+@pytest.mark.parametrize("write", [write_mosaic, save_minc1])
+def test_a_mutated_mosaic_or_minc1_file_is_read_or_refused(tmp_path, write):
+    path = write(tmp_path / "a", VOXELS, AFFINE)
+    fuzz(path, path.read_bytes(), read_a_usable_scan)
+
+
+@pytest.mark.parametrize("kind", ["BINARY", "LABELMAP"])
+def test_a_mutated_dicom_segmentation_is_read_or_refused(tmp_path, kind):
+    path = write_seg(tmp_path / "a.dcm", {"a": VOXELS % 3 == 1, "b": VOXELS % 3 == 2}, AFFINE, kind=kind)
+    fuzz(path, path.read_bytes(), lambda path: read_named_label_map(path, progress=Warnings()))
 
 
 def test_a_mutated_segmentation_is_read_or_refused(tmp_path):

@@ -1,7 +1,9 @@
+import bz2
 import gzip
 import os
 import struct
 import sys
+from pathlib import Path
 
 import nibabel
 import nrrd
@@ -122,6 +124,45 @@ def test_a_nrrd_header_may_name_a_file_for_each_slice(tmp_path, where):
     header = "NRRD0004\ntype: short\ndimension: 3\nsizes: 7 9 8\nspacings: 1 2 3\nendian: little\nencoding: raw\n"
     (tmp_path / "a.nhdr").write_text(header + where + "\n")
     assert_reads_as(tmp_path / "a.nhdr", affine=itk_affine(tmp_path / "a.nhdr"), warning="left and right are a guess")
+
+
+@pytest.mark.parametrize(("encoding", "pack"), [("gzip", gzip.compress), ("bzip2", bz2.compress)])
+def test_a_byte_skip_of_minus_one_counts_from_the_end_of_the_unpacked_data(tmp_path, encoding, pack):
+    header = "NRRD0004\ntype: short\ndimension: 3\nsizes: 7 9 8\nendian: little\nbyte skip: -1\ndata file: a.z\n"
+    place = "space: RAS\nspace directions: (1,0,0) (0,1,0) (0,0,1)\nspace origin: (0,0,0)\n"
+    (tmp_path / "a.nhdr").write_text(f"{header}{place}encoding: {encoding}\n")
+    content = VOXELS.astype("<i2").tobytes(order="F")
+    (tmp_path / "a.z").write_bytes(pack(b"another format's header" + content))
+    assert_reads_as(tmp_path / "a.nhdr", affine=np.eye(4))
+    (tmp_path / "a.z").write_bytes(pack(content[2:]))
+    assert_refused(tmp_path / "a.nhdr", "truncated")
+
+
+@pytest.mark.parametrize("sizes", [(4, 7, 9, 8, 0, 1), (5, 7, 9, 8, 1, 0), (5, 7, 9, 8, 0, 0)])
+def test_an_unused_axis_of_size_0_is_dropped_unless_more_volumes_follow(tmp_path, sizes):
+    content = bytearray(save(tmp_path / "a.nii", VOXELS, AFFINE).read_bytes())
+    struct.pack_into("<6h", content, 40, *sizes)
+    (tmp_path / "a.nii").write_bytes(content)
+    assert_reads_as(tmp_path / "a.nii")
+    (tmp_path / "a.nii").write_bytes(content + VOXELS.tobytes())
+    assert_refused(tmp_path / "a.nii", "is 4D")
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz", ".nrrd", ".mha", ".mgz"])
+def test_the_content_decides_the_format_and_not_the_name(tmp_path, suffix):
+    path = save(tmp_path / f"a{suffix}", VOXELS, AFFINE)
+    for name in ("b", "b.img", "b.dcm", "b.nii", "b.nrrd", "b.mgh"):
+        path = path.rename(tmp_path / name)
+        assert_reads_as(path)
+
+
+@pytest.mark.real
+def test_real_files_with_an_empty_axis_or_a_skip_from_the_end_are_read(data):
+    folder = data / "formats"
+    ball = read_scan(folder / "nrrd" / "BallBinary30x30x30_byteskip_minus_one_nifti.nhdr")
+    np.testing.assert_array_equal(ball.voxels, nibabel.load(folder / "nrrd" / "BallBinary30x30x30.nii.gz").dataobj)
+    original = nibabel.load(Path(nibabel.__file__).parent / "tests" / "data" / "reoriented_anat_moved.nii")
+    assert_reads_as(folder / "dim4_zero.nii", original.dataobj, nibabel.load(folder / "dim4_zero.nii").affine)
 
 
 def test_a_hand_written_metaimage_is_read_as_simpleitk_reads_it(tmp_path):
