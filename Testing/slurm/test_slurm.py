@@ -150,11 +150,11 @@ def test_a_job_that_kills_its_workers_is_given_up_and_takes_no_other_along():
 def test_a_scan_that_outlasts_every_job_is_given_up_and_names_the_time_limit():
     run = Run(cluster_file(), ["await go"])
     with run.in_background() as outcomes:
-        ended = 0
-        while wait_for(lambda: outcomes.done() or workers_set_up() > ended) and not outcomes.done():
-            ended += 1
-            assert ended < 6, "the scan is tried for ever"
+        for tries in range(1, 5):
+            wait_for(lambda tries=tries: outcomes.done() or workers_set_up() == tries)
             slurm("scancel --partition=short --state=running")  # the signals of a time limit
+        wait_for(lambda: outcomes.done() or workers_set_up() > 4)
+        assert workers_set_up() == 4
         assert "walltime" in outcomes.result()["await go"].cause
 
 
