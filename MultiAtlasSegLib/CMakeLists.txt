@@ -6,6 +6,7 @@ set(MODULE_PYTHON_SCRIPTS
   atlases/anatomy.py
   atlases/cache.py
   atlases/cache_entries.py
+  atlases/cache_keys.py
   atlases/catalog.py
   atlases/check.py
   atlases/decoding.py
@@ -29,6 +30,7 @@ set(MODULE_PYTHON_SCRIPTS
   atlases/library.py
   atlases/mirroring.py
   atlases/naming.py
+  atlases/packs.py
   atlases/phantom.py
   atlases/probes.py
   atlases/sides.py
@@ -39,15 +41,19 @@ set(MODULE_PYTHON_SCRIPTS
   cli/arguments.py
   cli/atlases.py
   cli/batch.py
+  cli/check.py
   cli/compare.py
   cli/demo.py
   cli/exits.py
+  cli/importing.py
   cli/main.py
+  cli/pack.py
   cli/recipes.py
   cli/segment.py
   cli/spreading.py
   cli/terminal.py
   cli/train.py
+  cli/tune.py
   cli/validate.py
   cli/worker.py
   context/__init__.py
@@ -208,6 +214,7 @@ set(MODULE_PYTHON_SCRIPTS
   methods/selection/graph/edges.py
   methods/selection/graph/method.py
   methods/selection/ranked.py
+  methods/tunable.py
   pipeline/__init__.py
   pipeline/align.py
   pipeline/compare.py
@@ -286,6 +293,7 @@ set(MODULE_PYTHON_SCRIPTS
   study/derivatives.py
   study/inputs.py
   study/jobs.py
+  study/packing.py
   study/processes.py
   study/queue_jobs.py
   study/queue_systems.py
@@ -294,6 +302,8 @@ set(MODULE_PYTHON_SCRIPTS
   study/scan_names.py
   study/spread.py
   study/summary.py
+  study/tuning.py
+  study/tuning_search.py
   study/validation.py
   study/validation_worker.py
   version.py

@@ -15,6 +15,7 @@ from MultiAtlasSegLib.core.errors import Cancelled, InputError, MultiAtlasSegErr
 from MultiAtlasSegLib.version import __version__
 
 if TYPE_CHECKING:
+    from MultiAtlasSegLib.atlases.importers.importing import import_library
     from MultiAtlasSegLib.atlases.library import AtlasLibrary
     from MultiAtlasSegLib.core.progress import Progress
     from MultiAtlasSegLib.io.scans import read_scan
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from MultiAtlasSegLib.pipeline.result import Result
     from MultiAtlasSegLib.pipeline.segment import segment
     from MultiAtlasSegLib.pipeline.settings import Settings
+    from MultiAtlasSegLib.study.packing import pack_library
+    from MultiAtlasSegLib.study.tuning import tune_settings
 
 __all__ = [
     "AtlasLibrary",
@@ -35,8 +38,11 @@ __all__ = [
     "SettingsError",
     "__version__",
     "compare",
+    "import_library",
+    "pack_library",
     "read_scan",
     "segment",
+    "tune_settings",
 ]
 
 _HOMES = {
@@ -45,8 +51,11 @@ _HOMES = {
     "Result": "pipeline.result",
     "Settings": "pipeline.settings",
     "compare": "pipeline.compare",
+    "import_library": "atlases.importers.importing",
+    "pack_library": "study.packing",
     "read_scan": "io.scans",
     "segment": "pipeline.segment",
+    "tune_settings": "study.tuning",
 }
 
 

@@ -1,18 +1,24 @@
 """The user's cache of derived data. Anything in it can be deleted at any time, and is then made again."""
 
 import contextlib
-import hashlib
-import json
 import os
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from MultiAtlasSegLib.atlases.cache_entries import FORMAT_VERSION, Arrays, DamagedEntry, read_entry, write_entry
+from MultiAtlasSegLib.atlases.cache_entries import (
+    FORMAT_VERSION,
+    Arrays,
+    DamagedEntry,
+    read_entry,
+    read_sources,
+    write_entry,
+)
+from MultiAtlasSegLib.atlases.cache_keys import key_hash, sources_of
 from MultiAtlasSegLib.core.errors import OutputError, SettingsError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import atomic_path
@@ -38,16 +44,13 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache") / "multiatlasseg"
 
 
-def key_hash(key: object) -> str:
-    """Return the SHA-256 of a value that JSON can hold."""
-    return hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
-
-
 class Cache:
     """Named arrays, kept under a `kind`, the `version` of the code that makes them, and a `key` that JSON can hold.
 
     The key must hold everything that the arrays depend on. Treat the arrays as read-only. Threads and processes may
     share a cache. Where the folder cannot be written, entries stay in this process's memory, after one warning.
+
+    An entry whose key holds a library's `content_hash` or its `atlas_hash`es goes into that library's pack.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
@@ -75,11 +78,13 @@ class Cache:
 
     def get(self, kind: str, version: int, key: object) -> Arrays | None:
         """Return an entry, or None where it is absent or damaged."""
-        path = self.path(kind, version, key)
+        path, sources = self.path(kind, version, key), sources_of(key)
         try:
-            arrays = read_entry(path, path.name)
+            arrays = read_entry(path)
+            if sources and not read_sources(path):
+                self.put(kind, version, key, arrays)  # an earlier release's, which no pack would take
         except (OSError, DamagedEntry):
-            return _PROCESS.recall(path)
+            return _PROCESS.recall(path) or self._attached_entry(path, sources)
         with contextlib.suppress(OSError):
             os.utime(path)  # marks it as recently used
         return arrays
@@ -91,7 +96,7 @@ class Cache:
         path, stored, limit = self.path(kind, version, key), _as_arrays(arrays), _limit_bytes()
         try:
             with atomic_path(path) as temporary, temporary.open("wb") as file:
-                write_entry(file, path.name, stored)
+                write_entry(file, path.name, stored, sources_of(key))
         except (OSError, OutputError):
             _PROCESS.keep(path, stored)
             if progress is not None and _PROCESS.first_failure(self.folder):
@@ -109,6 +114,28 @@ class Cache:
             raise ValueError(f"expected a kind of lower-case letters, digits and dashes; received '{kind}'")
         return self.folder / "derived" / kind / (key_hash([FORMAT_VERSION, kind, version, key])[:40] + _SUFFIX)
 
+    def attach(self, folder: Path, sources: frozenset[str]) -> None:
+        """Let this process find a pack's entries, in `folder/KIND/`, where the cache has none.
+
+        They are never copied into the cache, and answer only for keys that are made from these `sources`.
+        """
+        _PROCESS.attach(self.folder, folder, sources)
+
+    def entries(self, sources: frozenset[str], *, without: Collection[str] = ()) -> list[Path]:
+        """Return the files of the whole entries that were made from some of these sources and no other.
+
+        Those of attached packs count too. `without` names kinds to pass over.
+        """
+        found: dict[str, Path] = {}
+        for folder in (self.folder / "derived", *_PROCESS.packs(self.folder)):
+            for path in sorted(folder.glob(f"*/[!.]*{_SUFFIX}")):
+                if path.parent.name not in without and path.name not in found:
+                    with contextlib.suppress(OSError, DamagedEntry):
+                        if (own := read_sources(path)) and own <= sources:
+                            read_entry(path)
+                            found[path.name] = path
+        return list(found.values())
+
     def trim(self, limit_bytes: int, *, keep: Path | None = None) -> None:
         """Delete the entries that were used longest ago, until the rest fit the limit."""
         entries = []
@@ -122,6 +149,13 @@ class Cache:
                 with contextlib.suppress(OSError):  # Windows keeps a file that is mapped
                     path.unlink()
                     total -= size
+
+    def _attached_entry(self, path: Path, sources: frozenset[str]) -> Arrays | None:
+        for folder, offered in _PROCESS.packs(self.folder).items():
+            if sources and sources <= offered:
+                with contextlib.suppress(OSError, DamagedEntry):
+                    return read_entry(folder / path.parent.name / path.name)
+        return None
 
     @contextlib.contextmanager
     def _building(self, path: Path, progress: Progress) -> Iterator[None]:
@@ -140,6 +174,15 @@ class _ProcessState:
         self._unwritten: dict[Path, Arrays] = {}
         self._failed: set[Path] = set()
         self._added_bytes: dict[Path, int] = {}
+        self._packs: dict[Path, dict[Path, frozenset[str]]] = {}
+
+    def attach(self, cache: Path, pack: Path, sources: frozenset[str]) -> None:
+        with self._lock:
+            self._packs.setdefault(cache, {})[pack] = sources
+
+    def packs(self, cache: Path) -> dict[Path, frozenset[str]]:
+        with self._lock:
+            return dict(self._packs.get(cache, {}))
 
     def keep(self, path: Path, arrays: Arrays) -> None:
         with self._lock:

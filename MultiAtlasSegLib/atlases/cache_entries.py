@@ -2,16 +2,18 @@
 
     magic (8 bytes) | header length (uint32) | header CRC-32 (uint32) | JSON header | arrays, each padded to a block
 
-The header gives the entry's name, each array's type, shape and offset, and a checksum of all the blocks.
+The header gives the entry's name, each array's type, shape and offset, a checksum of all the blocks, and the
+`sources`: the hashes of the atlases and libraries that the entry was made from.
 """
 
+import contextlib
 import json
 import math
 import mmap
 import os
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -31,7 +33,7 @@ class DamagedEntry(Exception):
     """A file is not the entry that was written under its name."""
 
 
-def write_entry(file: BinaryIO, name: str, arrays: Mapping[str, np.ndarray]) -> None:
+def write_entry(file: BinaryIO, name: str, arrays: Mapping[str, np.ndarray], sources: Collection[str]) -> None:
     index, blocks, offset, checksum = {}, [], 0, 0
     for key, array in arrays.items():
         if array.dtype.kind not in "biufcSU":
@@ -43,17 +45,38 @@ def write_entry(file: BinaryIO, name: str, arrays: Mapping[str, np.ndarray]) -> 
             blocks.append(part)
             checksum = _checksum(part, checksum)
             offset += len(part)
-    header = json.dumps({"name": name, "arrays": index, "bytes": offset, "checksum": checksum}).encode()
+    fields = {"name": name, "arrays": index, "bytes": offset, "checksum": checksum, "sources": sorted(sources)}
+    header = json.dumps(fields).encode()
     header += b" " * (-(_PREFIX.size + len(header)) % _BLOCK_BYTES)
     file.write(_PREFIX.pack(_MAGIC, len(header), zlib.crc32(header)) + header)
     for part in blocks:
         file.write(part.data)
 
 
-def read_entry(path: Path, name: str) -> Arrays:
+def read_entry(path: Path) -> Arrays:
     """Verify every byte, then return the arrays. Changing them never changes the file."""
+    with _well_formed():
+        return _read_arrays(path)
+
+
+def read_sources(path: Path) -> frozenset[str]:
+    """Return an entry's sources, from its header alone. Release 0.1.0 recorded none."""
+    with _well_formed(), path.open("rb") as file:
+        return frozenset(_read_header(file, path.name).get("sources", ()))
+
+
+@contextlib.contextmanager
+def _well_formed() -> Iterator[None]:
+    """An entry may come from a pack, so a header with the right checksum may still hold anything."""
+    try:
+        yield
+    except (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
+        raise DamagedEntry("malformed header") from error
+
+
+def _read_arrays(path: Path) -> Arrays:
     with path.open("rb") as file:
-        header = _read_header(file, name)
+        header = _read_header(file, path.name)
         start = file.tell()
         # Reading through one small buffer, and not through the mapping, keeps unused entries out of resident memory.
         chunk, checksum = np.empty(_CHUNK_BYTES, np.uint8), 0

@@ -25,6 +25,7 @@ from MultiAtlasSegLib.atlases.layout import (
     find_table,
 )
 from MultiAtlasSegLib.atlases.naming import LabelContent, generic_name, name_labels, require_matchable
+from MultiAtlasSegLib.atlases.packs import is_pack
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
 from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
 from MultiAtlasSegLib.core.labels import Label, LabelTable
@@ -147,6 +148,10 @@ def require_new_folder(folder: Path) -> None:
 @contextlib.contextmanager
 def _editing(library: StrPath, progress: Progress) -> Iterator[Path]:
     folder = library_folder(library).absolute()
+    if is_pack(folder):
+        raise InputError(
+            f"{folder} is a pack, which cannot be changed. Unzip it, change that folder, and pack it again."
+        )
     if folder.resolve().is_relative_to(downloads_folder().resolve()):
         raise InputError(
             f"{folder} lies in the cache, which may be cleared at any time. Make a copy of your own with "

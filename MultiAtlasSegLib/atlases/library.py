@@ -12,11 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from MultiAtlasSegLib.atlases.anatomy import Anatomy, measure_anatomy, probe_ids
-from MultiAtlasSegLib.atlases.cache import key_hash
+from MultiAtlasSegLib.atlases.cache import Cache
+from MultiAtlasSegLib.atlases.cache_keys import source_hash
 from MultiAtlasSegLib.atlases.catalog import library_folder
 from MultiAtlasSegLib.atlases.extents import Extent, atlas_extents
 from MultiAtlasSegLib.atlases.layout import IMAGES, TABLE_NAME, AtlasFiles, find_table, require_atlases
 from MultiAtlasSegLib.atlases.naming import Naming, name_labels, require_matchable
+from MultiAtlasSegLib.atlases.packs import LEARNED, SETTINGS, is_pack, library_contents, read_manifest
 from MultiAtlasSegLib.atlases.sides import swapped_sides
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
 from MultiAtlasSegLib.atlases.summary import AtlasSummary
@@ -26,6 +28,7 @@ from MultiAtlasSegLib.core.labels import CODE_TYPE, Label, LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
 from MultiAtlasSegLib.io.label_tables import read_label_table
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.version import __version__
 
 _MOST_DECODING_THREADS = 4  # each holds a few copies of an uncropped scan
 
@@ -39,7 +42,10 @@ class _Coding:
 
 
 class AtlasLibrary:
-    """The atlases in a folder, or in a downloaded library of the catalog, such as `AtlasLibrary("miccai2012")`.
+    """The atlases in a folder, a pack, or a downloaded library of the catalog, such as `AtlasLibrary("miccai2012")`.
+
+    `folder` opens the library again, on any machine that sees it, so for a pack it is the pack's file. `contents` is
+    the folder that holds the files.
 
     Opening only pairs the files. They are read and checked when first needed, and kept decoded in the user's cache.
     The object stands for the files as they were then: after changing them, open the library again.
@@ -47,15 +53,21 @@ class AtlasLibrary:
 
     def __init__(self, path_or_name: str | os.PathLike[str]) -> None:
         self.folder = library_folder(path_or_name).absolute()
+        self.contents = library_contents(self.folder)
         try:
-            self._atlases = {name: StoredAtlas(files) for name, files in require_atlases(self.folder).items()}
+            self._atlases = {name: StoredAtlas(files) for name, files in require_atlases(self.contents).items()}
         except InputError:
             from MultiAtlasSegLib.atlases.importers.layouts import refuse_other_layout
 
             refuse_other_layout(self.folder)
             raise
         self.ids = tuple(self._atlases)
-        self.table_file = find_table(self.folder)
+        self.table_file = find_table(self.contents)
+        if is_pack(self.folder):
+            _require_inside(self.folder, self.contents, self.files_in_use)
+        self._manifest = read_manifest(self.contents)
+        if self._manifest:
+            Cache().attach(self.contents / LEARNED, self._manifest.sources)
         self._table_events: list[Event] = []
         listening = Progress(self._table_events.append)
         self._known = read_label_table(self.table_file, progress=listening) if self.table_file else LabelTable(())
@@ -97,6 +109,12 @@ class AtlasLibrary:
     def doubts(self) -> Iterator[tuple[tuple[str, ...], str]]:
         """Yield the warnings that need no voxels once the atlases are cached, each after the ids that it concerns."""
         yield from (((), event.text) for event in self._table_events if event.kind == "warning")
+        if self._manifest and self._manifest.release != __version__:
+            yield (
+                (),
+                f"{self.folder.name} was packed by MultiAtlasSeg {self._manifest.release}, and this is {__version__}. "
+                "Its training is repeated and its validation does not count. Validate it and pack it again.",
+            )
         added = self._coding().naming.added
         if self.table_file is not None and added:
             names = ", ".join(f"'{label.name}' (now {label.id})" for label in added)
@@ -157,7 +175,7 @@ class AtlasLibrary:
     def atlas_hash(self, atlas_id: str) -> str:
         """A hash of all that `load` returns for an atlas: its files' content, and the codes of its labels."""
         atlas = self._stored(atlas_id)
-        return key_hash(
+        return source_hash(
             [atlas.identity, self._codes(atlas_id).tolist(), self._initial_codes(atlas, Progress()).tolist()]
         )
 
@@ -171,7 +189,12 @@ class AtlasLibrary:
             (label.id, label.name, label.tissue, label.initial_ids, *(["ignore"] if label.ignore else []))
             for label in self.table
         ]
-        return key_hash([table, {name: self.atlas_hash(name) for name in self.ids}])
+        return source_hash([table, {name: self.atlas_hash(name) for name in self.ids}])
+
+    @property
+    def sources(self) -> frozenset[str]:
+        """The hashes by which the cache knows what was made from this library, or from some of its atlases."""
+        return frozenset(map(str, [self.content_hash, *map(self.atlas_hash, self.ids)]))
 
     def image_hash(self, atlas_id: str) -> str:
         """The `content_hash` of an atlas's image file, by which a scan that is in the library is recognised."""
@@ -184,7 +207,18 @@ class AtlasLibrary:
     def files(self) -> tuple[Path, ...]:
         """Every file that the library is made of, those of excluded atlases too: none may be overwritten."""
         paths = [path for atlas in self._atlases.values() for path in atlas.files.paths]
+        return tuple(dict.fromkeys([*paths, *self.files_in_use, *filter(is_pack, [self.folder])]))
+
+    @property
+    def files_in_use(self) -> tuple[Path, ...]:
+        """The files of the atlases in use, and the table. They are what a pack holds."""
+        paths = [path for name in self.ids for path in self.atlas_files(name).paths]
         return (*paths, *([self.table_file] if self.table_file else []))
+
+    @property
+    def packed_settings(self) -> Path | None:
+        """The settings file that a pack was made with, if it has one. No run applies it unasked."""
+        return self.contents / SETTINGS if self._manifest and SETTINGS in self._manifest.files else None
 
     @property
     def has_second_channel(self) -> bool:
@@ -235,3 +269,10 @@ class AtlasLibrary:
             require_matchable(contents.values(), naming, self.folder / TABLE_NAME)
         codes = (naming.table.encode(np.array([0, *ids])) for ids in naming.ids)
         return _Coding(naming, dict(zip(contents, codes, strict=True)))
+
+
+def _require_inside(pack: Path, contents: Path, files: Iterable[Path]) -> None:
+    """An image's header may name its data file, and a pack's must not name one of this machine's."""
+    for path in files:
+        if not Path(os.path.abspath(path)).is_relative_to(os.path.abspath(contents)):
+            raise InputError(f"an image in {pack} names the data file {path}, which leaves the archive. Pack it again.")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def add_library_and_output(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, or a name in the catalog")
+    parser.add_argument("--atlases", metavar="LIB", required=True, help="a library's folder, pack or catalog name")
     parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for the outputs")
 
 

@@ -1,10 +1,9 @@
-"""`multiatlasseg atlases`: get, make, change and check libraries."""
+"""`multiatlasseg atlases`: get, make and change libraries. The longer actions have files of their own."""
 
 import argparse
 from pathlib import Path
 
-from MultiAtlasSegLib.cli import train
-from MultiAtlasSegLib.cli.arguments import add_compute_arguments
+from MultiAtlasSegLib.cli import check, importing, pack, train, tune
 from MultiAtlasSegLib.cli.exits import DONE
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
@@ -15,7 +14,7 @@ _LIBRARY_HELP = "the library's folder"
 def add_parser(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "atlases",
-        help="get, make, import, change, check, train and pack atlas libraries",
+        help="get, make, import, change, check, train, tune and pack atlas libraries",
         description="A library is a folder with images/ID.nii.gz and labels/ID.nii.gz for each atlas, and optionally "
         "labels.tsv with the columns index and name.",
     )
@@ -40,29 +39,6 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     create.add_argument("library", type=Path, metavar="LIB", help="a new or empty folder")
     create.add_argument("--table", type=Path, metavar="FILE", help="label names: TSV, CSV or a colour table")
 
-    importing = add("import", run_import, "make a library from the labelled scans in another tool's layout")
-    importing.epilog = (
-        "SOURCE may be ASHS's manifest or atlas package, a Decathlon or nnU-Net dataset, MAGeT's input, a BIDS "
-        "derivative with dseg files, a FreeSurfer subjects folder, or one folder of scans and label maps. "
-        "Nothing in it is changed."
-    )
-    importing.add_argument("source", type=Path, metavar="SOURCE", help="the other tool's folder")
-    importing.add_argument("library", type=Path, metavar="LIB", help="a new or empty folder")
-    importing.add_argument("--labels", metavar="NAME", help="which label maps, where each scan has several")
-    importing.add_argument("--image", metavar="NAME", help="which scan the labels are of, such as T1w")
-    importing.add_argument("--second-channel", metavar="NAME", help="which scan is the second channel, or none")
-    importing.add_argument("--scans", type=Path, metavar="DIR", help="the BIDS dataset that a derivative was made from")
-    importing.add_argument("--table", type=Path, metavar="FILE", help="label names, in place of the source's")
-    importing.add_argument(
-        "--exclude", metavar="ID", nargs="+", action="extend", default=[], help="leave these atlases out"
-    )
-    importing.add_argument(
-        "--layout",
-        metavar="NAME",
-        help="ashs, decathlon, maget, bids, freesurfer, library or pairs (default: detected)",
-    )
-    add_compute_arguments(importing)
-
     adding = add("add", run_add, "check a labelled scan and copy it into a library")
     adding.add_argument("library", metavar="LIB", help=_LIBRARY_HELP)
     adding.add_argument("image", type=Path, metavar="IMAGE", help="the scan: an image file or a DICOM folder")
@@ -77,11 +53,8 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     remove.add_argument("library", metavar="LIB", help=_LIBRARY_HELP)
     remove.add_argument("id", metavar="ID", help="the atlas's id")
 
-    check = add("check", run_check, "find unusable, swapped, ill-fitting, duplicate and incomplete atlases")
-    check.add_argument("library", metavar="LIB", help=f"{_LIBRARY_HELP}, or a name from the catalog")
-    add_compute_arguments(check)
-
-    train.add_parser(subcommands)
+    for module in (importing, check, train, tune, pack):
+        module.add_parser(subcommands)
 
 
 def run_list(args: argparse.Namespace, progress: Progress) -> int:
@@ -118,22 +91,6 @@ def run_create(args: argparse.Namespace, progress: Progress) -> int:
     return DONE
 
 
-def run_import(args: argparse.Namespace, progress: Progress) -> int:
-    from dataclasses import fields
-
-    from MultiAtlasSegLib.atlases.importers.importing import import_library
-    from MultiAtlasSegLib.atlases.importers.source import Choices
-    from MultiAtlasSegLib.kernels.backend import Backend
-
-    Backend.choose("numpy", args.threads)  # a bad --threads is refused before anything is written
-    choices = Choices(**{field.name: getattr(args, field.name) for field in fields(Choices)})
-    made = import_library(args.source, args.library, choices, progress=progress.part(0, 0.8))
-    print(f"Imported {len(made.ids)} atlases into {args.library}, from {made.description}.")
-    if made.image:
-        print(f"Image: {made.image}. Second channel: {made.second_channel or 'none'}.")
-    return run_check(args, progress.part(0.8, 1))
-
-
 def run_add(args: argparse.Namespace, progress: Progress) -> int:
     from MultiAtlasSegLib.atlases.editing import add_atlas
 
@@ -160,21 +117,6 @@ def run_remove(args: argparse.Namespace, progress: Progress) -> int:
     from MultiAtlasSegLib.atlases.editing import remove_atlas
 
     print(f"Removed atlas {args.id}. Its files are kept in {remove_atlas(args.library, args.id, progress=progress)}.")
-    return DONE
-
-
-def run_check(args: argparse.Namespace, progress: Progress) -> int:
-    from MultiAtlasSegLib.atlases.check import check_library
-    from MultiAtlasSegLib.kernels.backend import Backend
-
-    check = check_library(args.library, backend=Backend.choose("numpy", args.threads), progress=progress)
-    errors = [finding.text for finding in check.findings if finding.severity == "error"]
-    for finding in check.findings[len(errors) :]:
-        print(f"{finding.severity}: {finding.text}")
-    warnings = sum(finding.severity == "warning" for finding in check.findings)
-    print(f"Usable atlases: {len(check.ids)}. Structures: {len(check.table)}. Warnings: {warnings}.", flush=True)
-    if errors:
-        raise InputError("\n".join(errors))
     return DONE
 
 

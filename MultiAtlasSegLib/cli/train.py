@@ -15,7 +15,7 @@ def add_parser(subcommands: argparse._SubParsersAction) -> None:
         "The recipe is best unless another is named. Training can be cancelled, and goes on where it stopped.",
         epilog="example: multiatlasseg atlases train my_atlases --recipe best",
     )
-    parser.add_argument("library", metavar="LIB", help="the library's folder, or a name from the catalog")
+    parser.add_argument("library", metavar="LIB", help="the library's folder or pack, or a name from the catalog")
     add_run_arguments(parser)
     parser.set_defaults(run=run)
 

@@ -1,1 +1,1 @@
-"""Other tools' layouts of labelled scans: one file a layout, listed in `layouts`, and `importing`, which copies them."""
+"""Other tools' layouts of labelled scans: one file a layout. `layouts` lists them, and `importing` copies them."""

@@ -1,4 +1,4 @@
-"""A BIDS derivative with `sub-*/[ses-*/]anat/*_dseg.nii.gz`. The scans are in it, or in the dataset that it came from."""
+"""A BIDS derivative with `sub-*/[ses-*/]anat/*_dseg.nii.gz`. The scans are in it, or in its source dataset."""
 
 from __future__ import annotations
 
@@ -104,7 +104,7 @@ def _case(name: str, labels: Labels | None, root: Path, raw: Sequence[Path]) -> 
 
 
 def _scans(files: Iterable[Path], wanted: Entities) -> dict[str, ScanFile]:
-    """Return the scans that the labels may be of. Each is named by its suffix, and the entities that the labels lack."""
+    """Return the scans that the labels may be of. Each is named by its suffix and the entities that they lack."""
     scans = {}
     for path in files:
         entities, suffix = _entities(path), image_stem(path).rpartition("_")[2]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -43,13 +43,42 @@ class Imported:
 
 
 def import_library(
-    source: StrPath, library: StrPath, choices: Choices | None = None, *, progress: Progress | None = None
+    source: StrPath,
+    library: StrPath,
+    *,
+    layout: str | None = None,
+    labels: str | None = None,
+    image: str | None = None,
+    second_channel: str | None = None,
+    scans: StrPath | None = None,
+    table: StrPath | None = None,
+    exclude: Iterable[str] = (),
+    progress: Progress | None = None,
 ) -> Imported:
-    """Copy the labelled scans of `source`, a folder or an ASHS manifest, into the new or empty folder `library`.
+    """Copy the labelled scans in another tool's layout into a new library. Scans without labels are left out.
 
-    Scans without labels are left out, with a warning. Raises `InputError`, naming every atlas that cannot be used.
+    Args:
+        source: The other tool's folder, or an ASHS manifest. It is only read.
+        library: A new or empty folder.
+        layout: `ashs`, `decathlon`, `maget`, `bids`, `freesurfer`, `library` or `pairs`. Default: detected.
+        labels: Which label maps, where each scan has several.
+        image: Which scan the labels are of, such as `T1w`.
+        second_channel: Which scan is the second channel, or `none`.
+        scans: The BIDS dataset that a derivative was made from.
+        table: A table of label names, in place of the source's.
+        exclude: Ids of the atlases to leave out.
+        progress: Receives progress, notes and warnings, and can cancel the work.
+
+    Raises:
+        InputError: It names every atlas that cannot be used. Nothing is imported then.
     """
-    source, library, choices, progress = Path(source), Path(library), choices or Choices(), progress or Progress()
+    raw, names = (None if path is None else Path(path) for path in (scans, table))
+    unwanted = (exclude,) if isinstance(exclude, str) else tuple(exclude)
+    choices = Choices(layout, labels, image, second_channel, raw, names, unwanted)
+    return _import(Path(source), Path(library), choices, progress or Progress())
+
+
+def _import(source: Path, library: Path, choices: Choices, progress: Progress) -> Imported:
     require_new_folder(library)
     with reading(source):
         source.stat()

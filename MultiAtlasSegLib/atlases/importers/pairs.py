@@ -62,11 +62,11 @@ def paired(scans: Iterable[Path], labels: Iterable[Path], choices: Choices) -> l
     # Each may be named in its own way, unless some scan has two label maps, or the user chooses.
     kinds = [kind for files in sets.values() for kind in files]
     one_each = choices.labels is None and len(kinds) == len(sets)
-    kind = None if one_each else choose(choices.labels, kinds, flag="--labels", what="labels")
+    wanted = None if one_each else choose(choices.labels, kinds, flag="--labels", what="labels")
     for name in sorted(scans_by_id.keys() | sets.keys()):
         files, own = scans_by_id.get(name, {}), sets.get(name, {})
         order = sorted(files, key=lambda each: (each not in _LIKELIEST_SCANS, len(each), each))
-        chosen = next(iter(own.values()), None) if kind is None else own.get(kind)
+        chosen = next(iter(own.values()), None) if wanted is None else own.get(wanted)
         cases.append(Case(name, {each: ScanFile(files[each]) for each in order}, chosen))
     return cases
 
