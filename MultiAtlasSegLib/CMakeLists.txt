@@ -37,6 +37,7 @@ set(MODULE_PYTHON_SCRIPTS
   atlases/standard.py
   atlases/stored.py
   atlases/summary.py
+  atlases/tracing.py
   cli/__init__.py
   cli/arguments.py
   cli/atlases.py
@@ -216,11 +217,14 @@ set(MODULE_PYTHON_SCRIPTS
   methods/selection/ranked.py
   methods/tunable.py
   pipeline/__init__.py
+  pipeline/abstention.py
   pipeline/align.py
   pipeline/compare.py
+  pipeline/consensus.py
   pipeline/inputs.py
   pipeline/kept_registrations.py
   pipeline/labelling.py
+  pipeline/lesions.py
   pipeline/memory.py
   pipeline/outcome.py
   pipeline/register.py

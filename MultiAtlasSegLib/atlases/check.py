@@ -89,7 +89,7 @@ def check_library(
         *_unlike_extents(measures),
         *_odd_volumes(summaries, library.table),
         *_partial_extras(library),
-        *_missing_structures(summaries, library.table),
+        *(Finding("note", *assumption) for assumption in library.tracing(backend, progress).assumptions()),
         *_unnamed_labels(library),
     ]
     findings.sort(key=lambda finding: ("error", "warning", "note").index(finding.severity))
@@ -195,16 +195,6 @@ def _partial_extras(library: AtlasLibrary) -> Iterator[Finding]:
         if 0 < len(lacking) < len(library):
             text = f"{folder}/ has no file for {_listed(lacking)}. It is used only when every atlas has one."
             yield Finding("warning", lacking, text)
-
-
-def _missing_structures(summaries: Mapping[str, AtlasSummary], table: LabelTable) -> Iterator[Finding]:
-    for code, label in enumerate(table, start=1):
-        lacking = tuple(name for name, summary in summaries.items() if summary.volumes_mm3[code] == 0)
-        if lacking:
-            having = [name for name in summaries if name not in lacking]
-            where = f"only in {_listed(having)}" if 0 < len(having) < len(lacking) else f"not in {_listed(lacking)}"
-            text = f"{label.name} ({label.id}) is missing from {len(lacking)} of {len(summaries)} atlases: {where}."
-            yield Finding("note", lacking, text)
 
 
 def _unnamed_labels(library: AtlasLibrary) -> Iterator[Finding]:

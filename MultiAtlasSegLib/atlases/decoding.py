@@ -188,7 +188,9 @@ def placed_labels(labels: LabelMap, path: Path, image: Scan, image_path: Path, p
     """Return labels on their image's grid, by world position, after checking that they lie on it."""
     points = _labelled_points(labels)
     inside, values = _sample(image, points)
-    covered = np.count_nonzero(values) / len(points)
+    ranks = np.unique(_sample(labels, points)[1], return_inverse=True)[1]
+    # By label too, since one that means "not traced here" may be painted over the padding.
+    covered = max(np.mean(values != 0), np.median(np.bincount(ranks, values != 0) / np.bincount(ranks)))
     if covered < _LEAST_OVERLAP:
         apart_mm = np.linalg.norm(points.mean(axis=0) - image.grid.cropped(_content_box(image)).centre)
         raise InputError(
@@ -215,7 +217,7 @@ def _labelled_points(labels: LabelMap) -> np.ndarray:
     return labels.grid.to_world(np.column_stack(np.unravel_index(chosen, labels.grid.shape)))
 
 
-def _sample(scan: Scan, points: np.ndarray) -> tuple[float, np.ndarray]:
+def _sample(scan: Volume, points: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the share of the points that lie on the scan's grid, and the nearest voxel's value or 0 for each."""
     indices = np.rint(scan.grid.to_index(points))
     inside = ((indices >= 0) & (indices < scan.grid.shape)).all(axis=1)

@@ -30,6 +30,9 @@ def _extent(own: AtlasSummary, typical: AtlasSummary) -> Extent:
     has[0] = usual[0] = False
     if not (shared := has & usual).any():
         return Extent(_centre(own, has), float(own.volumes_mm3[has].sum() ** (1 / 3)), np.zeros((0, 3)))
+    if own.has_ignored:  # some structures are traced in part
+        ratios = np.divide(own.volumes_mm3, typical.volumes_mm3, out=np.zeros(len(has)), where=shared)
+        shared = has = ratios >= np.median(ratios[shared])
     scale = (own.volumes_mm3[shared].sum() / typical.volumes_mm3[shared].sum()) ** (1 / 3)
 
     def moved(points: np.ndarray) -> np.ndarray:

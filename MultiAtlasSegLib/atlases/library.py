@@ -6,7 +6,7 @@ import contextlib
 import copy
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ from MultiAtlasSegLib.atlases.packs import LEARNED, SETTINGS, is_pack, library_c
 from MultiAtlasSegLib.atlases.sides import swapped_sides
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
 from MultiAtlasSegLib.atlases.summary import AtlasSummary
+from MultiAtlasSegLib.atlases.tracing import Tracing, judge_tracing, shown_structures
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
 from MultiAtlasSegLib.core.labels import CODE_TYPE, Label, LabelTable
@@ -72,6 +73,7 @@ class AtlasLibrary:
         listening = Progress(self._table_events.append)
         self._known = read_label_table(self.table_file, progress=listening) if self.table_file else LabelTable(())
         self._shared: dict[str, _Coding] = {}  # one for this library and all its subsets
+        self._tracings: dict[tuple[object, ...], Tracing] = {}
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -104,6 +106,9 @@ class AtlasLibrary:
             self._stored(name).require_unchanged()
         for _, warning in self.doubts():
             progress.warn(warning)
+        tracing = self.tracing(backend, progress)
+        for _, assumption in replace(tracing, absent={}).assumptions():
+            progress.note(assumption[0].upper() + assumption[1:])
         progress.update(1)
 
     def doubts(self) -> Iterator[tuple[tuple[str, ...], str]]:
@@ -122,8 +127,8 @@ class AtlasLibrary:
         for name in self.ids:
             atlas = self._stored(name)
             yield from (((name,), warning) for warning in atlas.facts(Progress()).warnings_about(atlas.files))
-        centres = {name: self.summary(name).centres_mm for name in self.ids}
-        yield from (((name,), warning) for name, warning in swapped_sides(centres, self.table))
+        summaries = {name: self.summary(name) for name in self.ids}
+        yield from (((name,), warning) for name, warning in swapped_sides(summaries, self.table))
 
     @property
     def table(self) -> LabelTable:
@@ -143,12 +148,16 @@ class AtlasLibrary:
         np.add.at(sums, codes, facts.centres_mm * facts.voxel_counts[:, None])
         np.fmin.at(boxes[:, 0], codes, facts.boxes_mm[:, 0])
         np.fmax.at(boxes[:, 1], codes, facts.boxes_mm[:, 1])
+        has_ignored = bool(voxels[ignored := self.table.ignored_codes].any())
+        voxels[ignored], boxes[ignored] = 0, np.nan
         centres = sums / np.where(voxels > 0, voxels, np.nan)[:, None]
-        return AtlasSummary(facts.grid, voxels * facts.grid.voxel_volume_mm3, centres, boxes)
+        return AtlasSummary(facts.grid, voxels * facts.grid.voxel_volume_mm3, centres, boxes, has_ignored)
 
     def probe_ids(self, count: int = 5) -> list[str]:
         """Return a few atlases that stand for all. The most typical comes first."""
-        return probe_ids({name: self.summary(name).volumes_mm3 for name in self.ids}, count)
+        summaries = {name: self.summary(name) for name in self.ids}
+        whole = [name for name in self.ids if not summaries[name].has_ignored] or self.ids
+        return probe_ids({name: summaries[name].volumes_mm3 for name in whole}, count)
 
     def extents(self) -> dict[str, Extent]:
         """Return where each atlas's labelled region lies, and how large it is."""
@@ -160,6 +169,20 @@ class AtlasLibrary:
         """Return how alike the atlases are, as they are and reflected."""
         hashes = {name: self.atlas_hash(name) for name in self.probe_ids()}
         return measure_anatomy(hashes, self.load, self.table, backend or Backend(), progress or Progress())
+
+    def tracing(self, backend: Backend | None = None, progress: Progress | None = None) -> Tracing:
+        """Return which of the structures that each atlas lacks are taken as untraced, and which as absent."""
+        compute = backend or Backend()
+
+        def shown(first: str, second: str) -> np.ndarray:
+            hashes, extents = (self.atlas_hash(first), self.atlas_hash(second)), self.extents()
+            pair, count = (extents[first], extents[second]), self.table.code_count
+            return shown_structures(lambda: (self.load(first), self.load(second)), hashes, pair, count, compute.serial)
+
+        if (key := (self.ids, compute.name)) not in self._tracings:
+            summaries = {name: self.summary(name) for name in self.ids}
+            self._tracings[key] = judge_tracing(summaries, self.table, shown, compute, progress or Progress())
+        return self._tracings[key]
 
     def encode_initial(self, ids: np.ndarray) -> np.ndarray:
         """Turn another tool's label ids into codes, through the table's `initial_index`.
@@ -186,7 +209,13 @@ class AtlasLibrary:
         Colours, groups and terminology change no label, and are left out.
         """
         table = [
-            (label.id, label.name, label.tissue, label.initial_ids, *(["ignore"] if label.ignore else []))
+            (
+                label.id,
+                label.name,
+                label.tissue,
+                label.initial_ids,
+                *filter(None, [label.ignore and "ignore", label.when_missing]),
+            )
             for label in self.table
         ]
         return source_hash([table, {name: self.atlas_hash(name) for name in self.ids}])

@@ -23,6 +23,13 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "--initial-labels", metavar="FILE", help="another tool's labels of SCAN, for a recipe that starts from them"
     )
+    parser.add_argument(
+        "--roi",
+        nargs=6,
+        type=float,
+        metavar=("R", "A", "S", "SIZE_R", "SIZE_A", "SIZE_S"),
+        help="a box around the labelled region's middle, as a hint for finding it: centre and sizes in mm",
+    )
     add_run_arguments(parser)
     parser.set_defaults(run=run)
 
@@ -48,6 +55,7 @@ def run(args: argparse.Namespace, progress: Progress) -> int:
         second_channel=args.second_channel,
         mask=args.mask,
         lesion=args.lesion,
+        roi=args.roi,
         initial_labels=args.initial_labels,
         series=args.series,
         threads=args.threads,

@@ -32,6 +32,7 @@ class Subject:
     `initial_labels` are codes. Preparation adds `rotation` (3x3), a guess at how scan directions turn into the
     atlases', and `tissues`, which keeps a grid of its own. Locating adds the `region`, and `size_mm`: the side of a
     cube with the labelled volume, where that could be told. One that `is_prepared` has been through both.
+    `roi_mm` (2, 3) is the centre and the size of a box in the world, in which the user says that the region lies.
     """
 
     scan: Scan
@@ -44,6 +45,8 @@ class Subject:
     size_mm: float | None = None
     is_prepared: bool = False
     lesion: LabelMap | None = None
+    mask_is_given: bool = False
+    roi_mm: np.ndarray | None = None
 
     @property
     def is_mirrored(self) -> bool:

@@ -1,9 +1,10 @@
 """An atlas on its way through the pipeline. All labels here are `LabelTable` codes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from MultiAtlasSegLib.core.grid import Box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import Transform
 
@@ -38,6 +39,11 @@ class WarpedAtlas:
     similarity: float = 1.0
     weight: float = 1.0
     mirrored: bool = False
+    second_channel: Scan | None = None
+
+    def cropped(self, box: Box) -> "WarpedAtlas":
+        second = self.second_channel and self.second_channel.cropped(box)
+        return replace(self, image=self.image.cropped(box), labels=self.labels.cropped(box), second_channel=second)
 
     @property
     def name(self) -> str:

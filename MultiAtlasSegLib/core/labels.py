@@ -25,7 +25,8 @@ class Label:
 
     `color` is RGB from 0 to 255; `tissue` is CSF, GREY or WHITE; `initial_ids` are another tool's ids for it.
     `groups` name the totals that it counts in. `ignore` marks an id that means "not traced here". `terminology` is
-    a terminology entry in Slicer's notation.
+    a terminology entry in Slicer's notation. `when_missing` says whether it is `untraced` or `absent` in an atlas
+    that lacks it; None leaves that to the evidence.
     """
 
     id: int
@@ -36,6 +37,7 @@ class Label:
     groups: tuple[str, ...] = ()
     ignore: bool = False
     terminology: str | None = None
+    when_missing: str | None = None
 
     @property
     def rgb(self) -> tuple[int, int, int]:
@@ -82,6 +84,11 @@ class LabelTable:
     def code_count(self) -> int:
         """The number of codes, the background included."""
         return len(self.labels) + 1
+
+    @property
+    def ignored_codes(self) -> list[int]:
+        """The codes that mean "not traced here"."""
+        return [code for code, label in enumerate(self.labels, start=1) if label.ignore]
 
     def code(self, label_id: int) -> int:
         return self._codes[label_id]

@@ -48,6 +48,7 @@ class CorrelationTarget:
         scan: The fixed image. Its intensities and the atlases' run from 0 to 1.
         second: Its second channel, on the same grid.
         second_channel_weight: How much that channel's correlation counts beside the first's.
+        hidden: 1 where the scan takes no part in the cost, on the same grid.
         iterations: Per pyramid level, coarse to fine. The last is at the scan's resolution.
         force_sigma: The Gaussian that smooths each step, in cells of the control grid, which are two voxels wide.
         field_sigma: The Gaussian that smooths the field after each step, in cells.
@@ -59,6 +60,7 @@ class CorrelationTarget:
         *,
         second: Pyramid | None = None,
         second_channel_weight: float = 1.0,
+        hidden: Pyramid | None = None,
         iterations: Sequence[int],
         force_sigma: float = 0.7,
         field_sigma: float = 0.5,
@@ -68,7 +70,13 @@ class CorrelationTarget:
         self._force_sigma, self._field_sigma = force_sigma, field_sigma
         channels = [(scan, 1.0), *([(second, second_channel_weight)] if second and second_channel_weight else [])]
         self._schedule = [
-            ([_prepare(channel.level(level), weight, backend) for channel, weight in channels], count)
+            (
+                [
+                    _prepare(each.level(level), hidden.level(level) if hidden else None, weight, backend)
+                    for each, weight in channels
+                ],
+                count,
+            )
             for level, count in scheduled_levels(scan, iterations)
         ]
 
@@ -136,7 +144,7 @@ def advanced(field: np.ndarray, velocity: np.ndarray, control: Grid, sigma: floa
     return field
 
 
-def _prepare(scan: Scan, weight: float, backend: Backend) -> _Level:
+def _prepare(scan: Scan, hidden: Scan | None, weight: float, backend: Backend) -> _Level:
     shape = np.array(scan.grid.shape)
     after = RADIUS + (shape + 1) % 2
     image = np.pad(scan.voxels, [(RADIUS, int(extra)) for extra in after], mode="edge")
@@ -146,6 +154,8 @@ def _prepare(scan: Scan, weight: float, backend: Backend) -> _Level:
     inside = make_box([RADIUS] * 3, shape + RADIUS)
     scale = np.zeros_like(image)
     scale[inside] = (variance[inside] > 1e-3 * NOISE_VARIANCE) / np.sqrt(variance[inside] + NOISE_VARIANCE)
+    if hidden is not None:  # by the share of each window that is hidden
+        scale[inside] *= np.clip(1 - 4 * box_mean(hidden.voxels, RADIUS, backend), 0, 1)
     used: np.ndarray = scale.max(axis=2) > 0
     rows = np.stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)], axis=1)
     rows *= used.any(axis=1, keepdims=True)

@@ -263,6 +263,12 @@ def _groups(cell: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(filter(None, map(_one_line, cell.split(";")))))
 
 
+def _when_missing(cell: str) -> str:
+    if cell.lower() not in ("untraced", "absent"):
+        raise ValueError(f"the column when_missing holds {cell[:40]!r}, which is neither untraced nor absent")
+    return cell.lower()
+
+
 def _ignore(cell: str) -> bool:
     if cell.lower() not in (*_YES, *_NO):
         raise ValueError(f"the column ignore holds {cell[:40]!r}, which is neither yes nor no")
@@ -287,4 +293,5 @@ _OPTIONAL = {
     "groups": _Column("groups", ("groups", "group"), _groups, ";".join),
     "ignore": _Column("ignore", ("ignore",), _ignore, lambda _: "yes"),
     "terminology": _Column("terminology", ("terminology",), _one_line, str),
+    "when_missing": _Column("when_missing", ("whenmissing",), _when_missing, str),
 }

@@ -1,6 +1,7 @@
 """Reading a run's inputs, and bringing them to the scan's grid."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -55,6 +56,19 @@ class InputReader:
     def mask(self, given: StrPath | LabelMap, grid: Grid, *, role: str = "mask") -> LabelMap:
         mask = self._label_map(role, given, grid)
         return self._overlapping(on_grid(mask.with_voxels(mask.voxels != 0), grid, self.backend), role)
+
+    def roi(self, given: Sequence[float], grid: Grid) -> np.ndarray:
+        """Return a box's centre and sizes, of shape (2, 3)."""
+        numbers = np.asarray(given, np.float64).ravel()
+        if numbers.size != 6 or not np.isfinite(numbers).all() or numbers[3:].min() <= 0:
+            raise InputError(f"the ROI must be a centre's R, A and S, then three sizes above 0; received {given}.")
+        centre, size = box = numbers.reshape(2, 3)
+        if grid.box_around(centre + size * (np.indices((2, 2, 2)).reshape(3, -1).T - 0.5)) is None:
+            middle = ", ".join(f"{mm:.0f}" for mm in grid.centre)
+            raise InputError(f"the ROI lies outside the scan, whose centre is at R, A, S = {middle} mm.")
+        name = " ".join(f"{number:g}" for number in numbers)
+        self.records["roi"] = {"name": name, "sha256": hashlib.sha256(numbers.tobytes()).hexdigest()}
+        return box
 
     def initial_labels(self, given: StrPath | LabelMap, grid: Grid, library: AtlasLibrary) -> LabelMap:
         labels = self._label_map("initial_labels", given, grid)

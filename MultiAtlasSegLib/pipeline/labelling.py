@@ -14,7 +14,9 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.methods.base import Correction, Fusion
 from MultiAtlasSegLib.methods.registry import Methods, chosen_methods, resolved
+from MultiAtlasSegLib.pipeline.abstention import completed, fused_by_tracers, with_tracers
 from MultiAtlasSegLib.pipeline.align import align
+from MultiAtlasSegLib.pipeline.lesions import mended, without_lesion
 from MultiAtlasSegLib.pipeline.memory import within_memory
 from MultiAtlasSegLib.pipeline.register import register
 from MultiAtlasSegLib.preprocessing.contrast.matching import match_contrast
@@ -39,7 +41,9 @@ def label_subject(whole: Subject, job: Job, progress: Progress) -> Labelling:
     methods = chosen_methods(job.settings)
     subject, candidates = align(whole, job, progress.part(0, 0.09))
     with job.log.timing("align"):
-        candidates = methods.selection.shortlist(subject, candidates, job, progress.part(0.09, 0.15))
+        subject = mended(subject, candidates, job, progress.part(0.09, 0.09))
+        shortlist = methods.selection.shortlist(subject, candidates, job, progress.part(0.09, 0.15))
+        candidates = with_tracers(shortlist, candidates, job)
     job = within_memory(job, voxels=subject.scan.grid.size, atlases=len(candidates), progress=progress)
     atlases = register(methods.registration, subject, candidates, job, progress.part(0.15, 0.72))
     atlases = _select(methods, subject, atlases, job, progress.part(0.72, 0.73, "Selecting atlases"))
@@ -87,6 +91,7 @@ def _prepared(subject: Subject, job: Job, progress: Progress, *, both_sides: boo
     """Return each region that is to be labelled, in standard form, with atlases that can be compared with it."""
     require_plausible_voxel_size(subject.scan, job, progress.part(0, 0))
     with job.log.timing("prepare"):
+        subject = replace(without_lesion(subject, job.backend), mask_is_given=subject.mask is not None)
         subject, job = prepare(subject, job, progress.part(0, 0.5, "Preparing the scan"))
     with job.log.timing("locate"):
         located = locate(subject, job, progress.part(0.5, 0.7, "Locating the anatomy"), both_sides=both_sides)
@@ -113,7 +118,9 @@ def _select(
 ) -> list[WarpedAtlas]:
     """Return the atlases to fuse, with weights that sum to 1."""
     with job.log.timing("select", selection=methods.selection.name):
-        atlases = methods.selection.select(subject, atlases, job, progress)
+        chosen = methods.selection.select(subject, atlases, job, progress)
+        least = min(atlas.weight for atlas in chosen)
+        atlases = completed(with_tracers(chosen, [replace(atlas, weight=least) for atlas in atlases], job), job)
         weights = [atlas.weight if methods.selection.weighs else methods.fusion.weight(atlas) for atlas in atlases]
         return [replace(atlas, weight=weight / sum(weights)) for atlas, weight in zip(atlases, weights, strict=True)]
 
@@ -122,7 +129,7 @@ def _fuse(method: Fusion, subject: Subject, atlases: list[WarpedAtlas], job: Job
     if job.atlases.synthesised:
         progress.note(f"Across contrasts, label fusion is {method.name}.")
     with job.log.timing("fuse", fusion=method.name):
-        return method.fuse(subject, atlases, job, progress)
+        return fused_by_tracers(method, subject, atlases, job, progress)
 
 
 def _correct(

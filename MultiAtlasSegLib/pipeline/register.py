@@ -8,7 +8,11 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.similarity import LocalCorrelation
 from MultiAtlasSegLib.imaging.warping import warp_labels, warp_scan
 from MultiAtlasSegLib.methods.base import Registration
+from MultiAtlasSegLib.pipeline.abstention import completed
+from MultiAtlasSegLib.pipeline.consensus import realigned
 from MultiAtlasSegLib.pipeline.kept_registrations import keeping
+
+_FEWEST_FOR_CONSENSUS = 3
 
 
 def register(
@@ -29,6 +33,13 @@ def register(
             scan_to_atlas = registrar(atlas, candidate.scan_to_atlas, step.part(share, share))
             image = warp_scan(atlas.image, grid, scan_to_atlas, backend=backend, extend=True)
             labels = warp_labels(atlas.labels, grid, scan_to_atlas, backend=backend)
-            return WarpedAtlas(atlas.id, image, labels, scan_to_atlas, fit.score(image.voxels), mirrored=atlas.mirrored)
+            second = job.second_channel(subject) and atlas.second_channel
+            second = second and warp_scan(second, grid, scan_to_atlas, backend=backend, extend=True)
+            similarity = fit.score(image.voxels)
+            return WarpedAtlas(atlas.id, image, labels, scan_to_atlas, similarity, 1.0, atlas.mirrored, second)
 
+        if subject.region and method.deforms and len(candidates) >= _FEWEST_FOR_CONSENSUS:
+            half = (1 + share) / 2
+            atlases = completed(backend.map(warp, candidates, step.part(share, half)), job)
+            candidates, share = realigned(candidates, atlases, job, step.part(half, half)), half
         return backend.map(warp, candidates, step.part(share, 1))

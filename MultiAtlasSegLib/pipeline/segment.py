@@ -8,6 +8,7 @@ from typing import Any
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.context import Finding, Job, Labelling, RunLog, Subject
+from MultiAtlasSegLib.core.errors import SettingsError
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
@@ -40,6 +41,7 @@ def segment(
     backend: str = "auto",
     progress: Progress | None = None,
     lesion: StrPath | LabelMap | None = None,
+    roi: Sequence[float] | None = None,
 ) -> Result:
     """Label a scan from a library of atlases. Nothing is written: call `write` on the result, and check its `status`.
 
@@ -60,6 +62,8 @@ def segment(
         progress: Receives progress, notes and warnings, and can cancel the run.
         lesion: Non-zero in a lesion, on any grid of the scan's world. It takes no part in the registration, and is
             not labelled.
+        roi: A box in which the middle of the labelled region lies, as a hint for finding it: its centre's R, A and S,
+            then its three sizes, in the scan's world in mm.
 
     Raises:
         InputError: An input is refused.
@@ -86,6 +90,7 @@ def segment(
             mask=None if mask is None else reader.mask(mask, grid),
             initial_labels=None if initial_labels is None else reader.initial_labels(initial_labels, grid, library),
             lesion=None if lesion is None else reader.mask(lesion, grid, role="lesion"),
+            roi_mm=None if roi is None else reader.roi(roi, grid),
         )
     _warn_about_inputs(subject, job, reader.records["scan"]["sha256"], progress)
 
@@ -117,7 +122,10 @@ def segment(
 def structure_codes(structures: Iterable[str | int], table: LabelTable) -> tuple[int, ...]:
     """Return the codes of structures given by name or id."""
     wanted = [structures] if isinstance(structures, str | int) else structures
-    return tuple(sorted({table.code(table.find(structure).id) for structure in wanted}))
+    labels = [table.find(structure) for structure in wanted]
+    if ignored := next((label for label in labels if label.ignore), None):
+        raise SettingsError(f"{ignored.name} ({ignored.id}) is no structure: labels.tsv marks it as ignore.")
+    return tuple(sorted({table.code(label.id) for label in labels}))
 
 
 def _warn_about_inputs(subject: Subject, job: Job, scan_hash: str, progress: Progress) -> None:

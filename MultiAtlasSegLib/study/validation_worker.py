@@ -62,7 +62,11 @@ def run_trial(opened: tuple[Plan, AtlasLibrary, Backend], task: Task, progress: 
 
     resolved, truth = labelling.job, library.load(task.atlas).labels
     codes = labelling.codes_on(truth.grid)
+    if ignored := library.table.ignored_codes:
+        is_traced = ~np.isin(truth.voxels, ignored)
+        codes, truth = (each.with_voxels(each.voxels * is_traced) for each in (codes, truth))
     scores = score_labels(codes, truth, ids=resolved.structures or None, progress=progress.part(0.9, 1))
+    scores = [score for score in scores if score.label not in library.tracing(backend).abstains_on(task.atlas)]
     agreement = structure_agreement(labelling.fused.labels, labelling.atlases, library.table.code_count)
     inputs = {"library": {"name": library.folder.name, "sha256": library.content_hash}}
     return {

@@ -52,7 +52,8 @@ class JointFusion(Fusion):
 
     def fuse(self, subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: Progress) -> Fused:
         options = ambiguous.other_options(self)
-        fused = joint_fusion(subject.scan, atlases, **options, backend=job.backend, progress=progress)
+        second = subject.second_channel if all(atlas.second_channel for atlas in atlases) else None
+        fused = joint_fusion(subject.scan, atlases, second=second, **options, backend=job.backend, progress=progress)
         return ambiguous.smooth_ambiguous_voxels(
             fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent
         )
@@ -62,6 +63,7 @@ def joint_fusion(
     scan: Scan,
     atlases: Sequence[WarpedAtlas],
     *,
+    second: Scan | None = None,
     search_radius_voxels: int = 1,
     alpha: float = 0.05,
     beta: float = 2.0,
@@ -73,12 +75,14 @@ def joint_fusion(
     Args:
         scan: With intensities from 0 to 1, as the atlases have.
         atlases: Warped to the scan's grid.
+        second: The scan's second channel, if the atlases have theirs. Each channel gives half of the weights.
         search_radius_voxels: How far each atlas's patch may shift, the paper's r_s.
         alpha: Is added to the diagonal of the pairwise dependency matrix M.
         beta: The power of M's entries.
     """
     margin = 2 * RADIUS + search_radius_voxels
     images, labels = [atlas.image.voxels for atlas in atlases], [atlas.labels.voxels for atlas in atlases]
+    seconds = [atlas.second_channel.voxels for atlas in atlases if atlas.second_channel]
     patch, search = _cube(RADIUS), _cube(search_radius_voxels)
     patch = patch[(patch**2).sum(axis=1) <= _VOTE_REACH_VOXELS**2]
     closeness = np.exp(-0.5 * (patch**2).sum(axis=1) / _VOTE_SIGMA_VOXELS**2).astype(np.float32)
@@ -96,6 +100,12 @@ def joint_fusion(
             axis=1,
         )
         weights = backend.kernel(joint_weights)(target, sources, centres, shifts, *geometry, float(alpha), float(beta))
+        if second is not None:
+            target = blocks([second.voxels], box, margin).ravel()
+            sources = blocks(seconds, box, margin).reshape(len(atlases), -1)
+            weights += backend.kernel(joint_weights)(
+                target, sources, centres, shifts, *geometry, float(alpha), float(beta)
+            )
         codes = blocks(labels, box, margin).reshape(len(atlases), -1)
         voxels = np.flatnonzero(wanted)
         return backend.kernel(patch_votes)(codes, voxels, centres, shifts, weights, patch @ strides, closeness)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from MultiAtlasSegLib.context import Candidate, Job, Subject
+from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.options import option
 from MultiAtlasSegLib.core.progress import Progress
@@ -20,17 +21,22 @@ _ALJABAR = Citation(
 )
 _SHORTLIST = 3  # times `selection.count` go on from the affine alignment to the deformable ranking
 _RANKING_ITERATIONS = (10,)
+_MOST_MISFIT = 1.8  # times that of the second best atlas, since the best may be the scan's own subject
+_FEWEST_ATLASES = 3
 
 
 @dataclass(frozen=True)
 class RankedSelection(Selection):
-    """Ranks by local correlation, after a quick registration at low resolution."""
+    """Ranks by local correlation, after a quick registration at low resolution.
+
+    Of those that are then registered in full, it leaves out any that fit far worse than the best.
+    """
 
     name, section = "ranked", "selection"
     sentence = "Only the atlases most similar to the scan were used, {count} at most [aljabar]."
     citations = (_ALJABAR,)
 
-    count: int = option(20, "How many atlases ranked selection keeps.", minimum=1, maximum=1000)
+    count: int = option(20, "How many atlases ranked selection keeps at most.", minimum=1, maximum=1000)
     mirror: bool = option(True, "Let ranked selection also take left-right mirrored atlases, where the labels pair up.")
 
     @classmethod
@@ -54,6 +60,14 @@ class RankedSelection(Selection):
 
         shortlist = _most_similar(candidates, max(_SHORTLIST * self.count, 30))
         return _most_similar(job.backend.map(rate, shortlist, progress), self.count)
+
+    def select(self, subject: Subject, atlases: list[WarpedAtlas], job: Job, progress: Progress) -> list[WarpedAtlas]:
+        by_id = {atlas.id: 1 - atlas.similarity for atlas in sorted(atlases, key=lambda atlas: atlas.similarity)}
+        misfits = sorted(by_id.values())
+        if len(misfits) <= _FEWEST_ATLASES:
+            return atlases
+        limit = max(_MOST_MISFIT * misfits[1], misfits[_FEWEST_ATLASES - 1])
+        return [atlas for atlas in atlases if 1 - atlas.similarity <= limit]
 
 
 def _most_similar(candidates: Sequence[Candidate], count: int) -> list[Candidate]:

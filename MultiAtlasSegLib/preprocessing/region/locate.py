@@ -40,12 +40,12 @@ def locate(subject: Subject, job: Job, progress: Progress, *, both_sides: bool =
 
     With `both_sides`, a library of one side whose names have no side is looked for on both.
     """
-    if job.settings.options(RegionOptions).search == "never":
+    if job.settings.options(RegionOptions).search == "never" and subject.roi_mm is None:
         return Located([subject], job)
     subject, anatomy = subject.canonical(), job.library.anatomy(job.backend, progress)
     scan = normalized(subject.scan)
     scan = scan.cropped(content_box(scan.voxels, margin=CONTENT_MARGIN_VOXELS))
-    finder = Finder(scan, subject.rotation, job, anatomy, progress)
+    finder = Finder(scan, subject.rotation, job, anatomy, progress, roi_mm=subject.roi_mm)
     whole = finder.whole()
     scale = length_scale(whole.fits[0].atlas_to_scan)
     aligns = whole.quality >= _ALIGNED and _SIZES[0] < scale < _SIZES[1]
@@ -53,13 +53,15 @@ def locate(subject: Subject, job: Job, progress: Progress, *, both_sides: bool =
     excess = _volume_mm3(scan.grid) / (atlas_mm3 * (scale**3 if aligns else 1))
     shows_more = excess > (_FAR_LARGER if aligns and whole.quality >= CONVINCING else _LARGER)
     as_it_is = Located([replace(subject, size_mm=whole.size_mm if aligns else None)], job)
+    if subject.roi_mm is not None:
+        shows_more = shows_more or not _is_inside(whole.centre, subject.roi_mm)
     if not (anatomy.is_focused or shows_more):
         return as_it_is
 
     hint = whole if anatomy.is_focused and not shows_more else None
     places = _sides(finder, finder.search(hint=hint), job, both_sides=both_sides, is_symmetric=anatomy.is_symmetric)
     quality = max((place.quality for place in places), default=0.0)
-    if quality < PLAUSIBLE and not anatomy.is_focused and excess <= _FAR_LARGER**2:
+    if quality < PLAUSIBLE and not anatomy.is_focused and excess <= _FAR_LARGER**2 and subject.roi_mm is None:
         return as_it_is  # the scan may only have a skull or a neck more, and the quality check judges the alignment
     if quality < PLAUSIBLE and hint is not None and aligns:
         places = [whole]
@@ -121,6 +123,10 @@ def _doubt(quality: float) -> Finding | None:
         message = f"what the atlases label may not be in the scan: {evidence}. Look at where the labels lie."
         return Finding("warn", "region-doubtful", message)
     return None
+
+
+def _is_inside(point: np.ndarray, roi_mm: np.ndarray) -> bool:
+    return bool((np.abs(point - roi_mm[0]) <= roi_mm[1] / 2).all())
 
 
 def _volume_mm3(grid: Grid) -> float:

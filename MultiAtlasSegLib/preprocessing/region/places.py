@@ -68,10 +68,21 @@ class Place:
 class Finder:
     """Looks for a job's labelled region in a scan whose intensities run from 0 to 1.
 
-    `rotation` (3x3) is a guess at how the scan's directions turn into the atlases'.
+    `rotation` (3x3) is a guess at how the scan's directions turn into the atlases'. The region's centre is looked
+    for only within `roi_mm`, a box's centre and size.
     """
 
-    def __init__(self, scan: Scan, rotation: np.ndarray, job: Job, anatomy: Anatomy, progress: Progress) -> None:
+    def __init__(
+        self,
+        scan: Scan,
+        rotation: np.ndarray,
+        job: Job,
+        anatomy: Anatomy,
+        progress: Progress,
+        *,
+        roi_mm: np.ndarray | None = None,
+    ) -> None:
+        self._roi_mm = roi_mm
         self._scan, self._rotation = Pyramid(equalized(scan, job.backend), job.backend), rotation
         self._job, self._backend, self._progress = job, job.backend, progress
         self._usual = max(anatomy.correlation, 0.1)
@@ -116,7 +127,7 @@ class Finder:
             guessed = [
                 replace(guess, score=guess.score * _prior(guess, hint))
                 for scale in scales
-                for guess in guesses(self._scan, self._probes, scale, turns, point, self._backend)
+                for guess in guesses(self._scan, self._probes, scale, turns, point, self._roi_mm, self._backend)
                 if beside is None or _is_opposite(guess.centre, beside)
             ]
             found += self._judged(guessed)

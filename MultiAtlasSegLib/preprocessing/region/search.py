@@ -35,6 +35,7 @@ def guesses(
     scale: float,
     turns: Sequence[np.ndarray],
     hint: np.ndarray | None,
+    roi_mm: np.ndarray | None,
     backend: Backend,
 ) -> list[Guess]:
     """Return the best places for each turn, in the atlases' contrast and in its inverse.
@@ -45,6 +46,7 @@ def guesses(
         scale: How large the region is taken to be in the scan, as a multiple of its typical length.
         turns: 3x3 rotations or reflections from the atlases' directions to the scan's.
         hint: A world point near which the best place is returned too, however it scores.
+        roi_mm: The centre and the size of a box in the world, outside which no place is returned.
     """
     typical, own = probes[0], scan.scan.grid
     points = typical.region.grid.to_world(np.argwhere(typical.region.voxels)) - typical.centre
@@ -58,18 +60,22 @@ def guesses(
     reach = np.ceil(scale * np.linalg.norm(points, axis=1).max() / grid.spacing_mm).astype(int)
     window = Grid(2 * reach + 1, affine_through(axes, reach, (0, 0, 0)))
     search, found = PatternSearch(image, known, window.shape), []
+    allowed = np.ones(grid.shape, bool)
+    if roi_mm is not None:
+        offsets_mm = grid.to_world(np.moveaxis(np.indices(grid.shape), 0, -1)) - roi_mm[0]
+        allowed = (np.abs(offsets_mm) <= np.maximum(roi_mm[1] / 2, grid.spacing_mm.max())).all(axis=-1)
     for turn in turns:
         pattern, mask = _mean_pattern(probes, window, own, scale * turn, backend)
         if not mask.any():
             continue
-        scores = search.correlations(pattern, mask)
+        scores = search.correlations(pattern, mask) * allowed
         for sign in (1, -1):
             for score, index in peaks(sign * scores, _PEAKS, reach // 2):
                 found.append(Guess(score, grid.to_world(index), scale * turn, inverted=sign < 0))
         if hint is not None and (box := grid.box_around(hint, margin_mm=scale * typical.size_mm / 3)):
             for score, index in peaks(scores[box], 1, reach):
                 found.append(Guess(score, grid.cropped(box).to_world(index), scale * turn, inverted=False))
-    return found
+    return [guess for guess in found if guess.score > 0]
 
 
 def _mean_pattern(

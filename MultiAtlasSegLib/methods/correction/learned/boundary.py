@@ -32,21 +32,30 @@ class Boundary:
     """The contested voxels of one fusion, and those that touch another label. Each has a winner and one rival.
 
     Directions are those of the atlases, whatever the scan's pose. Where labels pair up, a structure on the right is
-    seen as its twin on the left, so that both sides learn from each other.
+    seen as its contralateral one, so that both sides learn from each other. A `mirrored` region is
+    seen reflected.
     """
 
     def __init__(
-        self, scan: Scan, atlases: Sequence[WarpedAtlas], fused: Fused, table: LabelTable, *, backend: Backend
+        self,
+        scan: Scan,
+        atlases: Sequence[WarpedAtlas],
+        fused: Fused,
+        table: LabelTable,
+        *,
+        mirrored: bool = False,
+        backend: Backend,
     ) -> None:
         rivals = _rivals(fused)
         self.voxels = np.flatnonzero(rivals != fused.labels)
         self.winners, self.rivals = fused.labels.ravel()[self.voxels], rivals.ravel()[self.voxels]
         self._shape, self._votes = scan.grid.shape, [atlas.labels.voxels.ravel() for atlas in atlases]
-        self._twins = table.mirror_codes()
+        self._contralateral = table.mirror_codes()
         self._sides = np.array(
             [0, *({"left": -1, "right": 1}.get(table.side(c) or "", 0) for c in range(1, table.code_count))]
         )
         self._index2frame = _pose(atlases) @ (scan.grid.index2world[:3, :3] / scan.grid.spacing_mm)
+        self._index2frame[0] *= -1 if mirrored else 1
 
         self._codes = [_padded(fused.labels), _padded(fused.runner_up)]
         self._shares = [_padded(fused.confidence), _padded(fused.runner_up_share)]
@@ -101,7 +110,7 @@ class Boundary:
             np.minimum(np.abs(own - means) / spreads, 6),
             *(self._position(indices, code, flip) for code in (winner, rival)),
         ]
-        kinds = np.stack([np.where(flip, self._twins[code], code) for code in (winner, rival)], axis=1)
+        kinds = np.stack([np.where(flip, self._contralateral[code], code) for code in (winner, rival)], axis=1)
         log_odds = np.log((for_rival[_CENTRE] + _SHARE_FLOOR) / (for_winner[_CENTRE] + _SHARE_FLOOR))
         return Questions(np.concatenate(features, dtype=np.float32).T, kinds, log_odds)
 

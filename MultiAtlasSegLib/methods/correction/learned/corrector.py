@@ -1,6 +1,6 @@
 """A learned correction of a fusion's systematic errors, after Wang et al., NeuroImage 2011."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -18,10 +18,14 @@ _LEAST_SIZE_VOXELS = 200
 _EPOCHS = 5
 
 
-def draw_examples(boundary: Boundary, truth: np.ndarray, *, count: int) -> Examples:
-    """Return up to `count` of a fusion's boundary voxels with the right answers, from the true codes on its grid."""
+def draw_examples(boundary: Boundary, truth: np.ndarray, *, count: int, untraced: Collection[int] = ()) -> Examples:
+    """Return up to `count` of a fusion's boundary voxels with the right answers, from the true codes on its grid.
+
+    The truth says nothing where one of the two labels is `untraced`.
+    """
     true = truth.ravel()[boundary.voxels]
-    rows = np.flatnonzero((true == boundary.winners) | (true == boundary.rivals))
+    pairs = np.stack([boundary.winners, boundary.rivals])
+    rows = np.flatnonzero((pairs == true).any(axis=0) & ~np.isin(pairs, list(untraced)).any(axis=0))
     # The chance of being drawn depends on the two labels alone, so the odds between them stay true.
     sizes = np.maximum(boundary.counts, _LEAST_SIZE_VOXELS).astype(np.float64)
     weights = np.minimum(sizes[boundary.winners[rows]], sizes[boundary.rivals[rows]]) ** -_SIZE_POWER

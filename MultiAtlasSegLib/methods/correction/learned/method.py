@@ -18,7 +18,7 @@ from MultiAtlasSegLib.methods.correction.learned.corrector import Examples, corr
 from MultiAtlasSegLib.methods.correction.learned.network import Network
 from MultiAtlasSegLib.methods.fusion.ambiguous import smooth_ambiguous_voxels
 
-_VERSION = 1
+_VERSION = 2
 _FEWEST_ATLASES = 3  # so that each is labelled by a fusion of others
 _MOST_TRAINING_ATLASES, _MOST_AUGMENTED_ATLASES = 100, 25
 _MOST_EXAMPLES = 3_000_000
@@ -75,7 +75,9 @@ class LearnedCorrection(Correction):
     ) -> Fused:
         network = _network(job, progress.part(0, 0.5), augment=self.altered_copies)
         step = progress.part(0.5, 1, "Correcting boundaries")
-        boundary = Boundary(subject.scan, atlases, fused, job.library.table, backend=job.backend)
+        boundary = Boundary(
+            subject.scan, atlases, fused, job.library.table, mirrored=subject.is_mirrored, backend=job.backend
+        )
         fused = corrected(fused, boundary, network, backend=job.backend, progress=step)
         return smooth_ambiguous_voxels(fused, sigma_voxels=_SMOOTHING_VOXELS, size_exponent=0)
 
@@ -118,4 +120,6 @@ def _examples(job: Job, atlas_id: str, progress: Progress, *, is_augmented: bool
     scan = labelling.subject.scan
     boundary = Boundary(scan, labelling.atlases, labelling.fused, job.library.table, backend=job.backend)
     truth = on_grid(job.library.load(atlas_id).labels, scan.grid, job.backend)
-    return draw_examples(boundary, truth.voxels, count=count)
+    return draw_examples(
+        boundary, truth.voxels, count=count, untraced=job.library.tracing(job.backend).abstains_on(atlas_id)
+    )

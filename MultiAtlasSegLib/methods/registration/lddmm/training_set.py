@@ -17,15 +17,14 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.methods.fusion.joint import JointFusion
-from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
 
-_VERSION = 1
+_VERSION = 2
 _MOST_ATLASES = 15  # each costs a registration for every atlas that is corrected
 _ABSENT_MM3 = 1e-3
 
 
 def fast_labels(subject: Subject, job: Job, progress: Progress) -> LabelMap:
-    """Return the `fast` recipe's codes for a subject in standard form. The job's own settings have no part in it."""
+    """Return the `fast` recipe's codes for a subject. The job's own settings have no part in it."""
     fast = replace(job, settings=_fast_settings(job), keeps_registrations=False, log=RunLog())
     labelling = job.labeller.label(subject, fast, progress)
     return LabelMap(labelling.codes, labelling.subject.scan.grid)
@@ -56,8 +55,10 @@ class TrainingSet:
 
     @cached_property
     def ids(self) -> Sequence[str]:
-        """The atlases that are learned from: of a large library, an even spread."""
-        return evenly(self.library.ids, _MOST_ATLASES)
+        """The atlases that are learned from: those that traced the structures; of a large library, an even spread."""
+        tracing = self.library.tracing(self.backend)
+        lacking = {name: len(tracing.abstains_on(name) & set(self.structures)) for name in self.library.ids}
+        return evenly([name for name in lacking if lacking[name] == min(lacking.values())], _MOST_ATLASES)
 
     @cached_property
     def reference(self) -> str:
@@ -84,7 +85,7 @@ class TrainingSet:
 
         def build() -> dict[str, np.ndarray]:
             others, backend = self.library.subset(exclude=[atlas_id]), self.backend.serial
-            subject = standard_subject(Subject(self.library.load(atlas_id).image), others, backend)
+            subject = Subject(self.library.load(atlas_id).image)
             if not any(others.summary(name).volumes_mm3[list(self.structures)].any() for name in others.ids):
                 return {"codes": np.zeros((2, 2, 2), np.uint16), "index2world": subject.scan.grid.index2world}
             job = replace(self.job, atlases=AtlasSet(others), backend=backend, structures=self.structures)

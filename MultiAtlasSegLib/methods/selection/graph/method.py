@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
+from MultiAtlasSegLib.atlases.mirroring import REFLECTION, reflected
 from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.images import LabelMap, Scan
@@ -42,7 +43,7 @@ class GraphSelection(Selection):
     )
 
     def select(self, subject: Subject, atlases: list[WarpedAtlas], job: Job, progress: Progress) -> list[WarpedAtlas]:
-        """Return one atlas of each cluster, weighted by 1 less the cost of its edge to the scan. None is mirrored."""
+        """Return one atlas of each cluster, weighted by 1 less the cost of its edge to the scan."""
         ids = [atlas.id for atlas in atlases]
         graph = _Graph(ids, job, progress.part(0, 0))
         terms = np.full((2, len(ids), len(ids) + 1), np.nan)
@@ -99,8 +100,9 @@ class _Graph:
         fixed = self._halved(scan)
 
         def measure(atlas: WarpedAtlas) -> np.ndarray:
-            found = self._register(fixed, atlas.id, Transform(atlas.scan_to_atlas.affine))
-            return self._sums(fixed, atlas.id, found.scan_to_atlas())
+            hand, own = (REFLECTION, reflected(fixed)) if atlas.mirrored else (np.eye(4), fixed)
+            found = self._register(own, atlas.id, Transform(hand @ atlas.scan_to_atlas.affine @ hand))
+            return self._sums(own, atlas.id, found.scan_to_atlas())
 
         return self._job.backend.map(measure, atlases, progress)
 
