@@ -6,6 +6,7 @@ set(MODULE_PYTHON_SCRIPTS
   MultiAtlasSegSlicer/child/chores.py
   MultiAtlasSegSlicer/child/kernels.py
   MultiAtlasSegSlicer/child/launch.py
+  MultiAtlasSegSlicer/child/training_time.py
   MultiAtlasSegSlicer/commands.py
   MultiAtlasSegSlicer/job.py
   MultiAtlasSegSlicer/locate.py
@@ -22,6 +23,7 @@ set(MODULE_PYTHON_SCRIPTS
   MultiAtlasSegSlicer/panels/dialogs.py
   MultiAtlasSegSlicer/panels/kernel_offer.py
   MultiAtlasSegSlicer/panels/library.py
+  MultiAtlasSegSlicer/panels/library_sources.py
   MultiAtlasSegSlicer/panels/panel.py
   MultiAtlasSegSlicer/panels/result.py
   MultiAtlasSegSlicer/panels/section.py
@@ -29,10 +31,13 @@ set(MODULE_PYTHON_SCRIPTS
   MultiAtlasSegSlicer/panels/session.py
   MultiAtlasSegSlicer/panels/study.py
   MultiAtlasSegSlicer/panels/table_view.py
+  MultiAtlasSegSlicer/panels/training_offer.py
   MultiAtlasSegSlicer/parameters.py
   MultiAtlasSegSlicer/result_files.py
+  MultiAtlasSegSlicer/sample_data.py
   MultiAtlasSegSlicer/self_test.py
   MultiAtlasSegSlicer/tasks.py
+  MultiAtlasSegSlicer/time_left.py
   )
 
 set(MODULE_PYTHON_RESOURCES

@@ -13,6 +13,7 @@ from slicer.ScriptedLoadableModule import (
 )
 
 from MultiAtlasSegSlicer.locate import import_library
+from MultiAtlasSegSlicer.sample_data import register_sample_data
 
 if TYPE_CHECKING:
     from MultiAtlasSegLib.io.formats import StrPath
@@ -24,8 +25,8 @@ import_library()
 
 _HELP = """
 <p>Labels an MRI scan from your own labelled scans (atlases), and says how far each structure can be trusted.</p>
-<p>Select a scan and a library, and press <b>Apply</b>. With no atlases yet, press <b>Try the demo</b>, or download a
-public library under <b>Library</b>.</p>
+<p>Select a scan and a library, and press <b>Apply</b>. With no atlases yet, press <b>Try the demo</b>, or
+<b>Download</b> a public library.</p>
 <p>To grow a library, correct a result in the Segment Editor and add it as an atlas.</p>
 <p>MultiAtlasSeg is for research. It is not a medical device.</p>
 """
@@ -45,6 +46,7 @@ class MultiAtlasSeg(ScriptedLoadableModule):
         parent.contributors = ["The MultiAtlasSeg contributors"]
         parent.helpText = _HELP
         parent.acknowledgementText = _ACKNOWLEDGEMENT
+        slicer.app.connect("startupCompleted()", register_sample_data)
 
 
 class MultiAtlasSegWidget(ScriptedLoadableModuleWidget):
@@ -106,6 +108,16 @@ class MultiAtlasSegLogic(ScriptedLoadableModuleLogic):
         from MultiAtlasSegSlicer.tasks import start_add_atlas
 
         start_add_atlas(library, scan, segmentation, name=name, **options).wait()
+
+    def training_seconds(self, library: StrPath, **options: Any) -> float:
+        """Return how long a recipe's first use will train on this computer: 0 if it need not.
+
+        It times the start of the training, which is kept. The options are `settings` (by default `best`), `structures`,
+        `only`, `exclude` and `threads`.
+        """
+        from MultiAtlasSegSlicer.commands import start_timing_training
+
+        return float(start_timing_training(library, **options).wait())
 
 
 class MultiAtlasSegTest(ScriptedLoadableModuleTest):

@@ -20,10 +20,10 @@ def start_command(*arguments: str | Path) -> Job:
         return job.start(arguments)
 
 
-def start_run(*arguments: str | Path, settings: Settings, **options: Any) -> Job:
+def start_run(*arguments: str | Path, settings: Settings | str = "default", **options: Any) -> Job:
     """Run a command that takes a recipe. `options` are those of `run_arguments`."""
     with Job.preparing() as job:
-        return job.start([*arguments, *run_arguments(job, settings, **options)])
+        return job.start([*arguments, *run_arguments(job, as_settings(settings), **options)])
 
 
 def start_reading_table(library: Path) -> Job:
@@ -33,6 +33,30 @@ def start_reading_table(library: Path) -> Job:
         return job.start(
             ["read-table", library, path], lambda: LabelTable(Label(*pair) for pair in json.loads(path.read_bytes()))
         )
+
+
+def start_timing_training(
+    library: StrPath,
+    *,
+    settings: Settings | str = "best",
+    structures: Iterable[str | int] = (),
+    only: Iterable[str] = (),
+    exclude: Iterable[str] = (),
+    threads: int | None = None,
+) -> Job:
+    """Time the start of a recipe's training. The job's value is the seconds that the rest will take: 0 if none."""
+    lists = {"structures": _listed(structures), "only": _listed(only), "exclude": _listed(exclude)}
+    with Job.preparing() as job:
+        files = [job.scratch / name for name in ("settings.toml", "request.json", "seconds.json")]
+        as_settings(settings).save(files[0])
+        files[1].write_text(json.dumps({**lists, "threads": threads}), "ascii")
+        return job.start(
+            ["time-training", library_argument(library), *files], lambda: json.loads(files[2].read_bytes())
+        )
+
+
+def as_settings(settings: Settings | str) -> Settings:
+    return Settings.recipe(settings) if isinstance(settings, str) else settings
 
 
 def run_arguments(
@@ -48,10 +72,14 @@ def run_arguments(
     settings.save(job.scratch / "settings.toml")
     arguments = [f"--recipe={settings.recipe_name}", f"--settings={job.scratch / 'settings.toml'}"]
     for flag, values in (("structures", structures), ("only", only), ("exclude", exclude), ("threads", threads or ())):
-        arguments += [f"--{flag}={value}" for value in ([values] if isinstance(values, str | int) else values)]
+        arguments += [f"--{flag}={value}" for value in _listed(values)]
     return arguments
 
 
 def library_argument(library: StrPath) -> Path:
     """Return the folder of a library given by its path, or by its name in the catalog."""
     return library_folder(library if isinstance(library, str) else Path(library)).absolute()
+
+
+def _listed(values: Iterable[str | int] | int) -> list[str | int]:
+    return [values] if isinstance(values, str | int) else list(values)

@@ -21,7 +21,7 @@ from MultiAtlasSegLib.io.tables import read_csv
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.version import __version__
-from MultiAtlasSegSlicer.commands import library_argument, run_arguments
+from MultiAtlasSegSlicer.commands import as_settings, library_argument, run_arguments
 from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.nodes.geometry import Placement
 from MultiAtlasSegSlicer.nodes.results import ResultNodes, csv_columns
@@ -57,7 +57,7 @@ def start_segment(
     threads: int | None = None,
 ) -> Job:
     """Label a volume. The job's value is the segmentation node: `output`, or a new one."""
-    settings = Settings.recipe(settings) if isinstance(settings, str) else settings
+    settings = as_settings(settings)
     if fault := files_fault(settings, folder):
         raise InputError(fault)
     if output is not None and not output.IsA("vtkMRMLSegmentationNode"):

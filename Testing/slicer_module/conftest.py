@@ -3,6 +3,7 @@
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -49,20 +50,36 @@ def logic(app):
 
 
 @pytest.fixture
-def panel(app):
-    """The module's panel, shown. Afterwards the user may have seen no error that the test did not take."""
+def open_panel(app):
+    """Shows the module's panel. Afterwards the user may have seen no error that the test did not take."""
+    import slicer
+
     import MultiAtlasSeg
     from slicer_module.stand_ins import application, python_qt, widgets
 
-    parent = application.module_parent()
-    widget = MultiAtlasSeg.MultiAtlasSegWidget(parent)
-    widget.setup()
-    widget.enter()
-    parent.visible = True
-    yield widget.panel
+    shown = []
+
+    def show():
+        widget = MultiAtlasSeg.MultiAtlasSegWidget(application.module_parent())
+        slicer.modules.multiatlasseg = SimpleNamespace(
+            widgetRepresentation=lambda: SimpleNamespace(self=lambda: widget)
+        )
+        shown.append(widget)
+        widget.setup()
+        widget.enter()
+        widget.parent.visible = True
+        return widget.panel
+
+    yield show
     app.quit()
-    widget.cleanup()
-    for selector in python_qt.unwrap(parent).findChildren(widgets.qMRMLNodeComboBox):
-        selector.setMRMLScene(None)
-    parent.visible = False
+    for widget in shown:
+        widget.cleanup()
+        for selector in python_qt.unwrap(widget.parent).findChildren(widgets.qMRMLNodeComboBox):
+            selector.setMRMLScene(None)
+        widget.parent.visible = False
     assert app.user.errors == []
+
+
+@pytest.fixture
+def panel(open_panel):
+    return open_panel()

@@ -85,10 +85,10 @@ def test_nothing_is_downloaded_without_consent_and_a_failure_is_shown(app, panel
     with mirror.serve({}) as server:
         monkeypatch.setenv("MULTIATLASSEG_MIRROR", server.address)
         app.user.answers, app.user.paths = [False, True], [tmp_path]
-        user.click(panel.library.ui.downloadButton)
+        user.pick(panel.segment.ui.downloadButton, "miccai2012...")
         assert "CC BY-NC" in app.user.questions[0] and "Neuromorphometrics" in app.user.questions[0]
         assert panel.session.job is None and server.requests == []
-        user.click(panel.library.ui.downloadButton)
+        user.pick(panel.library.ui.downloadButton, "miccai2012...")
         user.wait(panel)
     assert server.requests and "404" in app.user.errors.pop()
     assert panel.segment.ui.libraryPath.currentPath == ""
@@ -102,8 +102,7 @@ def test_a_downloaded_library_becomes_the_current_one(app, panel, data, monkeypa
     with mirror.serve(files) as server:
         monkeypatch.setenv("MULTIATLASSEG_MIRROR", server.address)
         app.user.answers, app.user.paths = [True], [tmp_path]
-        user.choose(panel.library.ui.catalogBox, "hippocampus")
-        user.click(panel.library.ui.downloadButton)
+        user.pick(panel.segment.ui.downloadButton, "hippocampus...")
         user.wait(panel)
     assert panel.segment.ui.libraryPath.currentPath == str(tmp_path / "hippocampus")
     assert panel.segment.ui.libraryLabel.text == "100 atlases, 2 structures"

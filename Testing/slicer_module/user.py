@@ -28,6 +28,12 @@ def click(button):
     QTest.mouseClick(button, _LEFT, pos=QtCore.QPoint(8, button.height() // 2) if is_box else button.rect().center())
 
 
+def pick(button, text):
+    """Take an entry of a button's menu."""
+    (action,) = [action for action in _reach(button).menu().actions() if action.text() == text]
+    action.trigger()
+
+
 def type_in(edit, text):
     """Replace an editor's text, a key at a time."""
     edit = _reach(edit)

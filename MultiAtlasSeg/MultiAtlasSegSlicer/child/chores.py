@@ -8,6 +8,7 @@ from pathlib import Path
 
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegSlicer.child.kernels import install_kernels
+from MultiAtlasSegSlicer.child.training_time import time_training
 
 DEMO_ATLASES, DEMO_SPACING_MM = 5, 3.0
 
@@ -35,5 +36,6 @@ def write_demo(progress: Progress, folder: Path) -> None:
 CHORES: dict[str, Callable[..., None]] = {
     "read-table": read_table,
     "write-demo": write_demo,
+    "time-training": time_training,
     "install-kernels": install_kernels,
 }

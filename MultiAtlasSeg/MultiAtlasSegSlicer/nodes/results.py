@@ -129,6 +129,11 @@ def is_part(node: slicer.vtkMRMLNode) -> bool:
     return bool(node.GetNodeReferenceID(_OWNER))
 
 
+def is_ours(segmentation: slicer.vtkMRMLSegmentationNode) -> bool:
+    """Tell whether a run of this module made a segmentation."""
+    return is_part(segmentation) or bool(ResultNodes(segmentation).parts)
+
+
 def csv_columns(names: Iterable[str]) -> Mapping[str, type]:
     """Return the types of the columns of one of the library's CSV files."""
     return {name: _STRUCTURE_COLUMNS.get(name, float) for name in names}

@@ -13,7 +13,7 @@ from MultiAtlasSegLib.pipeline.settings import Settings, describe_settings
 from MultiAtlasSegSlicer.child.kernels import has_kernels
 from MultiAtlasSegSlicer.panels.dialogs import ask_file
 from MultiAtlasSegSlicer.panels.kernel_offer import offer_kernels
-from MultiAtlasSegSlicer.panels.section import Activity, Section, show
+from MultiAtlasSegSlicer.panels.section import Activity, Section, show, unless
 from MultiAtlasSegSlicer.panels.session import Session
 
 _SETTINGS_FILES = "Settings (*.toml)"
@@ -60,8 +60,8 @@ class AdvancedSection(Section):
                 show(editor, "text", text)
         installed = has_kernels()
         self.ui.kernelsButton.text = "Installed" if installed else "Install..."
-        self.ui.kernelsButton.enabled = not installed and self.session.busy_fault() is None
-        self.ui.resetButton.enabled = bool(self.parameters.settings)
+        self.enable(self.ui.kernelsButton, "They are installed." if installed else self.session.busy_fault())
+        self.enable(self.ui.resetButton, unless(self.parameters.settings, "No setting differs from the recipe's."))
 
     def _editor(self, key: str, default: object, rules: Rules) -> qt.QWidget:
         """Numbers are typed as text, so that the library reads and checks them as it does `--set`."""

@@ -13,7 +13,7 @@ from MultiAtlasSegSlicer.commands import start_reading_table
 from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.panels.dialogs import sentence
 
-_NONE_CHOSEN = "Choose a library. The Library section can create or download one."
+_NONE_CHOSEN = "Choose a library, or press Download, Import or Create."
 
 
 class ChosenLibrary:

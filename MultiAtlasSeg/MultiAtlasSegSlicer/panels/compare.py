@@ -6,7 +6,7 @@ import slicer
 
 from MultiAtlasSegSlicer import tasks
 from MultiAtlasSegSlicer.nodes.tables import table_rows
-from MultiAtlasSegSlicer.panels.section import Activity, Section
+from MultiAtlasSegSlicer.panels.section import Activity, Section, show_text, unless
 from MultiAtlasSegSlicer.panels.session import Session
 from MultiAtlasSegSlicer.panels.table_view import TableView
 
@@ -30,7 +30,9 @@ class CompareSection(Section):
             self._followed = given.output
             ui.resultSelector.setCurrentNode(given.output)
         result = ui.resultSelector.currentNode()
-        ui.compareButton.enabled = bool(result and given.reference) and self.session.busy_fault() is None
+        fault = self.session.busy_fault() or unless(result and given.reference, "Select a result and a reference.")
+        self.enable(ui.compareButton, fault)
+        show_text(ui.reasonLabel, None if self.activity.running else fault)
         ui.table.visible = ui.scoresLabel.visible = given.comparison is not None
         ui.scoresLabel.text = given.comparison.GetName() if given.comparison else ""
         if given.comparison is not self._drawn:

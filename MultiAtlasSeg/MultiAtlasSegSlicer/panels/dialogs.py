@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import html
+import textwrap
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +14,7 @@ import slicer
 from MultiAtlasSegLib.core.errors import Cancelled, InputError, MultiAtlasSegError
 
 _TITLE = "MultiAtlasSeg"
+_DIALOG_COLUMNS = 90  # an input dialog does not wrap its question
 
 
 def sentence(text: object) -> str:
@@ -19,6 +22,11 @@ def sentence(text: object) -> str:
     text = str(text)
     first = text.partition(" ")[0]
     return text[0].upper() + text[1:] if first in ("a", "an", "the", "no", "unknown", "several", "segments") else text
+
+
+def as_html(text: str) -> str:
+    """Return plain text for a place where Qt would guess whether it is HTML."""
+    return "".join(f"<p>{html.escape(paragraph)}</p>" for paragraph in text.split("\n") if paragraph)
 
 
 def confirm(question: str) -> bool:
@@ -55,6 +63,14 @@ def ask_file(caption: str, name_filter: str, *, save_as: str | None = None) -> P
     dialog = qt.QFileDialog.getOpenFileName if save_as is None else qt.QFileDialog.getSaveFileName
     chosen = dialog(slicer.util.mainWindow(), caption, save_as or "", name_filter)
     return Path(chosen) if chosen else None
+
+
+def ask_text(question: str) -> str:
+    """Return a line that the user typed: an empty one if they cancelled."""
+    lines = html.escape("\n".join(textwrap.fill(line, _DIALOG_COLUMNS) for line in question.split("\n")))
+    return str(
+        qt.QInputDialog.getText(slicer.util.mainWindow(), _TITLE, f"<p>{lines}</p>".replace("\n", "<br>"))
+    ).strip()
 
 
 def open_in_browser(page: Path) -> None:

@@ -7,15 +7,16 @@ from pathlib import Path
 import slicer
 
 from MultiAtlasSegLib.atlases.cache import cache_folder
-from MultiAtlasSegLib.atlases.catalog import CATALOG
 from MultiAtlasSegLib.core.labels import LabelTable, plain_name
 from MultiAtlasSegSlicer import tasks
 from MultiAtlasSegSlicer.commands import start_command, start_run
 from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.nodes.segments import segment_labels
 from MultiAtlasSegSlicer.panels.dialogs import ask_folder, confirm, open_in_browser
-from MultiAtlasSegSlicer.panels.section import Activity, Section, file_name, show_text
+from MultiAtlasSegSlicer.panels.library_sources import LibrarySources
+from MultiAtlasSegSlicer.panels.section import Activity, Section, file_name, show_text, unless
 from MultiAtlasSegSlicer.panels.session import Session
+from MultiAtlasSegSlicer.panels.training_offer import offer_training
 
 _USUAL_GAPS = 0.1  # the share of a library's structures that a whole atlas may lack, since some are rare
 _IN_THE_CACHE = "This library lies in the cache, which may be cleared, so it cannot be changed. Create or download one."
@@ -27,23 +28,20 @@ class LibrarySection(Section):
     def __init__(self, session: Session) -> None:
         super().__init__(session, "Library")
         self.activity = Activity(self)
+        self.sources = LibrarySources(self, self.activity)
         self._listed: tuple[str, ...] = ()
         self._followed: object = None
         ui = self.ui
-        for name in CATALOG:
-            ui.catalogBox.addItem(name)
         self.on_node(ui.scanSelector, self._choose_scan)
         self.on_node(ui.segmentationSelector, lambda _: session.refresh())
         self.on_node(ui.secondChannelSelector, lambda _: session.refresh())
         self.on(ui.nameEdit, "textChanged(QString)", session.refresh)
         self.on(ui.atlasList, "currentRowChanged(int)", session.refresh)
-        self.on_click(ui.createButton, self._create)
-        self.on_click(ui.downloadButton, self._download)
         self.on_click(ui.addButton, self._add)
         self.on_click(ui.removeButton, self._remove)
         self.on_click(ui.checkButton, lambda: self.activity.run(start_command("atlases", "check", self._folder)))
         self.on_click(ui.validateButton, self._validate)
-        self.on_click(ui.trainButton, self._train)
+        self.on_click(ui.trainButton, lambda: offer_training(self.activity, self._train))
         self.on_click(ui.reportButton, lambda: open_in_browser(self._report))
 
     @property
@@ -69,16 +67,21 @@ class LibrarySection(Section):
             for selector, node in zip(selectors, nodes, strict=True):
                 selector.setCurrentNode(node)
             self._suggest_name()
-        idle = self.session.busy_fault() is None
+        busy, unusable = self.session.busy_fault(), None if library.folder else library.fault
         cached = library.folder is not None and library.folder.resolve().is_relative_to(cache_folder().resolve())
-        show_text(ui.reasonLabel, _IN_THE_CACHE if cached else None)
-        editable = idle and library.folder is not None and not cached
-        ui.createButton.enabled = ui.downloadButton.enabled = idle
-        ui.checkButton.enabled = idle and library.folder is not None
-        ui.removeButton.enabled = editable and ui.atlasList.currentRow >= 0
-        ui.validateButton.enabled = ui.trainButton.enabled = self.session.run_fault() is None
-        complete = ui.scanSelector.currentNode() and ui.segmentationSelector.currentNode() and ui.nameEdit.text.strip()
-        ui.addButton.enabled = editable and bool(complete)
+        uneditable = busy or unusable or (_IN_THE_CACHE if cached else None)
+        self.enable(ui.checkButton, busy or unusable)
+        self.enable(ui.removeButton, uneditable or unless(ui.atlasList.currentRow >= 0, "Select an atlas in the list."))
+        for button in (ui.validateButton, ui.trainButton):
+            self.enable(button, self.session.run_fault())
+        fault = (
+            uneditable
+            or unless(ui.scanSelector.currentNode(), "Select the new atlas's scan.")
+            or unless(ui.segmentationSelector.currentNode(), "Select the new atlas's segmentation.")
+            or unless(ui.nameEdit.text.strip(), "Give the new atlas a name.")
+        )
+        self.enable(ui.addButton, fault)
+        show_text(ui.reasonLabel, None if self.activity.running else fault)
         ui.reportButton.visible = bool(given.validation) and self._report.is_file()
 
     def _choose_scan(self, scan: slicer.vtkMRMLScalarVolumeNode | None) -> None:
@@ -92,25 +95,6 @@ class LibrarySection(Section):
     def _suggest_name(self) -> None:
         scan = self.ui.scanSelector.currentNode()
         self.ui.nameEdit.text = file_name(scan.GetName()) if scan else ""
-
-    def _create(self) -> None:
-        if folder := ask_folder("Choose an empty folder for the new library"):
-            self.activity.run(start_command("atlases", "create", folder), lambda _: self._use(folder))
-
-    def _download(self) -> None:
-        """It goes to a folder of the user's and not to the cache, since they may add atlases to it."""
-        entry = CATALOG[self.ui.catalogBox.currentText]
-        if not confirm(f"{entry.terms}\n\nAccept these terms and download the library?"):
-            return
-        if parent := ask_folder(f"Choose where to put the folder {entry.name}"):
-            folder = parent if parent.name == entry.name else parent / entry.name
-            job = start_command("atlases", "get", entry.name, "--yes", "-o", folder)
-            self.activity.run(job, lambda _: self._use(folder))
-
-    def _use(self, folder: Path) -> None:
-        self.session.choose_library(folder)
-        self.session.remember_library()
-        self.session.library.reread()
 
     def _add(self) -> None:
         ui, name = self.ui, self.ui.nameEdit.text.strip()

@@ -6,11 +6,11 @@ import math
 
 import slicer
 
-from MultiAtlasSegSlicer.nodes.results import ResultNodes
+from MultiAtlasSegSlicer.nodes.results import ResultNodes, is_ours
 from MultiAtlasSegSlicer.nodes.segments import has_surfaces, point_inside, segment_labels
 from MultiAtlasSegSlicer.nodes.tables import Row, table_rows
 from MultiAtlasSegSlicer.panels.dialogs import open_in_browser, sentence
-from MultiAtlasSegSlicer.panels.section import Section, show, show_text
+from MultiAtlasSegSlicer.panels.section import Section, show, show_text, unless
 from MultiAtlasSegSlicer.panels.session import Session
 from MultiAtlasSegSlicer.panels.table_view import TableView, is_missing
 
@@ -50,12 +50,12 @@ class ResultSection(Section):
         return ResultNodes(self.parameters.output)
 
     def show_result(self, segmentation: slicer.vtkMRMLSegmentationNode) -> None:
-        """Make a segmentation the current one, and show it alone over its scan."""
+        """Make a segmentation the current one, and show it over its scan in place of the module's other results."""
         scan = ResultNodes(segmentation).scan
         self.session.choose_scan(scan)
         slicer.util.setSliceViewerLayers(background=scan, foreground=None, fit=True)
         for node in slicer.util.getNodesByClass("vtkMRMLSegmentationNode"):
-            if node.GetDisplayNode():
+            if node.GetDisplayNode() and is_ours(node):
                 node.GetDisplayNode().SetVisibility(node is segmentation)
         segmentation.GetDisplayNode().SetVisibility2DFill(True)
         self.parameters.output, self.parameters.comparison = segmentation, None
@@ -64,7 +64,8 @@ class ResultSection(Section):
     def refresh(self) -> None:
         ui, output = self.ui, self.parameters.output
         has_segments = bool(output and output.GetSegmentation().GetNumberOfSegments())
-        ui.show3DButton.enabled = ui.editButton.enabled = has_segments
+        for button in (ui.show3DButton, ui.editButton):
+            self.enable(button, unless(has_segments, "Press Apply, or select an output that has segments."))
         show(ui.show3DButton, "checked", has_segments and has_surfaces(output))
         table = self._result.table if output else None
         self._overlays = list(self._result.images.values()) if output else []
@@ -73,12 +74,12 @@ class ResultSection(Section):
             return
         self._drawn = state
         ui.section.collapsed = table is None
-        ui.reportButton.enabled = bool(output and self._result.report)
+        self.enable(ui.reportButton, unless(output and self._result.report, "No run has made a report of this output."))
         show_text(ui.qualityLabel, _verdict(self._result.record.get("quality")) if output else None)
         ui.overlayBox.clear()
         for name in ("Nothing", *(self._result.images if output else ())):
             ui.overlayBox.addItem(name)
-        ui.overlayBox.enabled = bool(self._overlays)
+        self.enable(ui.overlayBox, unless(self._overlays, "No run has made another image for this output."))
         self._draw_table()
 
     def _draw_table(self) -> None:

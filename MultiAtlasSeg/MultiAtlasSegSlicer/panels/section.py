@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import ctk
@@ -13,9 +13,12 @@ import slicer
 from MultiAtlasSegLib.core.errors import Cancelled
 from MultiAtlasSegSlicer.job import Job, Message
 from MultiAtlasSegSlicer.locate import MODULE_FOLDER
-from MultiAtlasSegSlicer.panels.dialogs import sentence, show_error, showing_errors
+from MultiAtlasSegSlicer.panels.dialogs import as_html, sentence, show_error, showing_errors
 from MultiAtlasSegSlicer.panels.session import Session
 from MultiAtlasSegSlicer.parameters import Parameters
+from MultiAtlasSegSlicer.time_left import TimeLeft, duration
+
+_SETTLING_SECONDS = 4.0  # before that, the time left is a guess
 
 
 def load_ui(name: str) -> tuple[qt.QWidget, Any]:
@@ -35,6 +38,8 @@ class Section:
     def __init__(self, session: Session, ui_name: str) -> None:
         self.session = session
         self.widget, self.ui = load_ui(ui_name)
+        self._tips: dict[str, str] = {}
+        self._menus: list[qt.QMenu] = []  # a button does not own its menu
         session.views.append(self.refresh)
 
     @property
@@ -50,6 +55,19 @@ class Section:
 
     def on_click(self, button: qt.QPushButton, action: Callable[[], object]) -> None:
         self.on(button, "clicked(bool)", lambda _: action())
+
+    def on_menu(self, button: qt.QPushButton, actions: Mapping[str, Callable[[], object]]) -> None:
+        """Make a button open a menu of actions, by their text."""
+        self._menus.append(qt.QMenu(button))
+        for text, action in actions.items():
+            self.on(self._menus[-1].addAction(text), "triggered(bool)", lambda _, action=action: action())
+        button.setMenu(self._menus[-1])
+
+    def enable(self, control: qt.QWidget, fault: str | None) -> None:
+        """Enable a control, unless there is a reason not to. Its tooltip then gives that reason."""
+        tip = self._tips.setdefault(control.objectName, control.toolTip)
+        control.enabled = fault is None
+        show(control, "toolTip", tip if fault is None else as_html(f"{tip}\nNot now: {fault}"))
 
     def on_node(self, selector: slicer.qMRMLNodeComboBox, action: Callable[[Any], object]) -> None:
         selector.setMRMLScene(slicer.mrmlScene)
@@ -82,16 +100,22 @@ def show(widget: qt.QWidget, field: str, value: object) -> None:
         setattr(widget, field, value)
 
 
+def unless(condition: object, fault: str) -> str | None:
+    """Return a fault, unless a condition holds."""
+    return None if condition else fault
+
+
 def show_text(label: qt.QLabel, text: str | None) -> None:
     label.text, label.visible = text or "", bool(text)
 
 
 class Activity:
-    """The stage, progress bar, Cancel button and log of the jobs that one section starts."""
+    """The stage, time left, progress bar, Cancel button and log of the jobs that one section starts."""
 
     def __init__(self, section: Section) -> None:
-        self._session = section.session
+        self.session, self._section = section.session, section
         self._job: Job | None = None
+        self._time_left = TimeLeft()
         self._place = section.ui.activity
         widget, self.ui = load_ui("Activity")
         self._place.layout().addWidget(widget)
@@ -102,40 +126,56 @@ class Activity:
     def running(self) -> bool:
         return self._job is not None
 
-    def run(self, job: Job, done: Callable[[Any], object] = lambda _: None, ended: Callable | None = None) -> None:
-        """Show a job. If it succeeds, `done` gets its value. `ended` gets the job, however it ends."""
-        self._job = self._session.job = job
-        self._place.visible = self.ui.cancelButton.enabled = True
-        self.ui.stageLabel.text, self.ui.progressBar.value = "Starting", 0
+    def run(
+        self,
+        job: Job,
+        done: Callable[[Any], object] = lambda _: None,
+        ended: Callable[[Job], object] = lambda _: None,
+        recover: Callable[[Exception], bool] = lambda _: False,
+    ) -> None:
+        """Show a job. If it succeeds, `done` gets its value. If it fails, its error is shown, unless `recover` says
+        that it has dealt with it. `ended` gets the job, however it ends.
+        """
+        self._job = self.session.job = job
+        self._time_left = TimeLeft()
+        self._place.visible = True
+        self._show_state("Starting", None)
+        self.ui.progressBar.value = 0
         self.ui.log.clear()
         job.listen(self._hear)
-        job.then(showing_errors(lambda _: self._end(job, done, ended)))
-        self._session.refresh()
+        job.then(showing_errors(lambda _: self._end(job, done, recover)))
+        job.then(showing_errors(ended))
+        self.session.refresh()
+
+    def _show_state(self, state: str, cancel_fault: str | None) -> None:
+        self.ui.stageLabel.text = state
+        self._section.enable(self.ui.cancelButton, cancel_fault)
 
     def _hear(self, message: Message) -> None:
         if message.kind == "progress":
             self.ui.progressBar.value = round(message.fraction * self.ui.progressBar.maximum)
+            self._time_left.add(message.fraction)
+            seconds = self._time_left.seconds if self._time_left.elapsed_seconds >= _SETTLING_SECONDS else None
             if message.text and self.ui.cancelButton.enabled:
-                self.ui.stageLabel.text = message.text[0].upper() + message.text[1:]
+                left = f" ({duration(seconds)} left)" if seconds else ""
+                self.ui.stageLabel.text = message.text[0].upper() + message.text[1:] + left
         elif message.kind != "error":
             self.ui.log.appendPlainText(("Warning: " if message.kind == "warning" else "") + sentence(message.text))
 
     def _cancel(self) -> None:
         if self._job is not None:
-            self.ui.stageLabel.text, self.ui.cancelButton.enabled = "Cancelling", False
+            self._show_state("Cancelling", "The work is being cancelled.")
             self._job.cancel()
 
-    def _end(self, job: Job, done: Callable[[Any], object], ended: Callable | None) -> None:
-        self._job = self._session.job = None
-        self.ui.cancelButton.enabled = False
+    def _end(self, job: Job, done: Callable[[Any], object], recover: Callable[[Exception], bool]) -> None:
+        self._job = self.session.job = None
         self.ui.progressBar.value = self.ui.progressBar.maximum if job.error is None else 0
         outcome = "Done" if job.error is None else "Cancelled" if isinstance(job.error, Cancelled) else "Failed"
-        self.ui.stageLabel.text = outcome
-        self._session.refresh()
+        self._show_state(outcome, "The work has ended.")
+        self.session.refresh()
         if job.error is None:
             done(job.value)
         elif not isinstance(job.error, Cancelled):
             self.ui.log.appendPlainText(f"Error: {sentence(job.error)}")
-            show_error(job.error)
-        if ended is not None:
-            ended(job)
+            if not recover(job.error):
+                show_error(job.error)

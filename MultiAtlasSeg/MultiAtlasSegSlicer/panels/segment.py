@@ -16,14 +16,17 @@ from MultiAtlasSegSlicer import tasks
 from MultiAtlasSegSlicer.nodes.volumes import volume_fault
 from MultiAtlasSegSlicer.panels.dialogs import confirm
 from MultiAtlasSegSlicer.panels.kernel_offer import offer_kernels_once
-from MultiAtlasSegSlicer.panels.section import Activity, Section, file_name, show, show_text
+from MultiAtlasSegSlicer.panels.library_sources import LibrarySources
+from MultiAtlasSegSlicer.panels.section import Activity, Section, file_name, show, show_text, unless
 from MultiAtlasSegSlicer.panels.session import Session
+from MultiAtlasSegSlicer.panels.training_offer import may_train, offer_training
 
 
 class SegmentSection(Section):
     def __init__(self, session: Session, show_result: Callable[[slicer.vtkMRMLSegmentationNode], None]) -> None:
         super().__init__(session, "Segment")
         self.activity = Activity(self)
+        self.sources = LibrarySources(self, self.activity)
         self._show_result = show_result
         self._recipes = recipe_descriptions()
         self._listed = LabelTable(())
@@ -38,8 +41,12 @@ class SegmentSection(Section):
         self.on(ui.structureSearch, "textChanged(QString)", lambda _: self._filter_structures())
         self.on(ui.structureList, "itemChanged(QListWidgetItem*)", lambda _: self._store_structures())
         self.on_click(ui.allStructuresButton, lambda: setattr(self.parameters, "structures", []))
-        self.on_click(ui.applyButton, lambda: offer_kernels_once(self.activity, self._apply))
-        self.on_click(ui.demoButton, lambda: self.activity.run(tasks.start_demo(), self._segment_demo))
+        self.on_click(ui.applyButton, lambda: offer_kernels_once(self.activity, self._offer_training))
+        self.on_click(ui.demoButton, self.run_demo)
+        session.views.append(self._list_library)
+
+    def run_demo(self) -> None:
+        self.activity.run(tasks.start_demo(), self._segment_demo)
 
     def refresh(self) -> None:
         ui, library, changes = self.ui, self.session.library, len(self.parameters.settings)
@@ -49,12 +56,19 @@ class SegmentSection(Section):
         show_text(ui.libraryLabel, ", ".join(counts) if library.ids else None)
         show(ui.recipeBox, "currentIndex", ui.recipeBox.findText(self.parameters.recipe))
         changed = f" ({_count(changes, 'setting', 'settings')} changed under Advanced)" if changes else ""
-        ui.recipeLabel.text = self._recipes.get(self.parameters.recipe, "") + changed
+        timing = " Apply first says how long any training will take." if may_train(self.session) else ""
+        ui.recipeLabel.text = self._recipes.get(self.parameters.recipe, "") + changed + timing
         self._draw_structures(library.table or LabelTable(()))
         fault = self._fault()
-        ui.applyButton.enabled = fault is None
+        self.enable(ui.applyButton, fault)
         show_text(ui.reasonLabel, None if self.activity.running else fault)
-        ui.demoButton.enabled = self.session.busy_fault() is None
+        self.enable(ui.demoButton, self.session.busy_fault())
+
+    def _list_library(self) -> None:
+        """While CTK reorders its history, the field passes through other paths. During a redraw nobody listens."""
+        if self.session.library_to_list:
+            self.session.library_to_list = False
+            self.ui.libraryPath.addCurrentPathToHistory()
 
     def _fault(self) -> str | None:
         scan = self.parameters.scan
@@ -77,7 +91,7 @@ class SegmentSection(Section):
             self._filter_structures()
         for row, label in enumerate(table):
             items.item(row).setCheckState(qt.Qt.Checked if label.id in chosen else qt.Qt.Unchecked)
-        self.ui.allStructuresButton.enabled = bool(chosen)
+        self.enable(self.ui.allStructuresButton, unless(chosen, "No structure is ticked, so all are labelled."))
         self.ui.structuresLabel.text = f"Only the {len(chosen)} ticked" if chosen else "None ticked: all are labelled"
 
     def _filter_structures(self) -> None:
@@ -91,9 +105,17 @@ class SegmentSection(Section):
         ticked = [label.id for row, label in enumerate(self._listed) if item(row).checkState() == qt.Qt.Checked]
         self.parameters.structures = ticked
 
-    def _apply(self) -> None:
-        if fault := self._fault():  # the choices may have changed while numba was being installed
+    def _offer_training(self) -> None:
+        self._require_ready()
+        offer_training(self.activity, self._apply)
+
+    def _require_ready(self) -> None:
+        """The choices may have changed while numba was being installed, or the training timed."""
+        if fault := self._fault():
             raise InputError(fault)
+
+    def _apply(self) -> None:
+        self._require_ready()
         output = self.parameters.output
         count = output.GetSegmentation().GetNumberOfSegments() if output else 0
         question = f"Replace the {_count(count, 'segment', 'segments')} of '{output and output.GetName()}'?"

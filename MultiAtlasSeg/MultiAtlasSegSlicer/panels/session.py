@@ -33,6 +33,7 @@ class Session(slicer.util.VTKObservationMixin):
         self.library = ChosenLibrary(self.refresh)
         self.views: list[Callable[[], None]] = []
         self.job: Job | None = None
+        self.library_to_list = False
         self._parameter_node = parameter_node
         self._pages: Path | None = None
         self._scan: slicer.vtkMRMLScalarVolumeNode | None = None
@@ -94,8 +95,10 @@ class Session(slicer.util.VTKObservationMixin):
             self.parameters.library = str(path)
 
     def remember_library(self) -> None:
-        """Offer the current library in later scenes too."""
+        """Offer the current library in later scenes too, and in the list of those that were used."""
         qt.QSettings().setValue(_LAST_LIBRARY, self.parameters.library)
+        self.library_to_list = True
+        self.refresh()
 
     def settings(self) -> Settings:
         return Settings.recipe(self.parameters.recipe).with_values(self.parameters.settings)

@@ -13,8 +13,9 @@ from MultiAtlasSegSlicer.commands import library_argument, start_run
 from MultiAtlasSegSlicer.nodes.results import ResultNodes
 from MultiAtlasSegSlicer.panels.dialogs import open_in_browser, show_error
 from MultiAtlasSegSlicer.panels.kernel_offer import offer_kernels_once
-from MultiAtlasSegSlicer.panels.section import Activity, Section
+from MultiAtlasSegSlicer.panels.section import Activity, Section, show_text, unless
 from MultiAtlasSegSlicer.panels.session import Session
+from MultiAtlasSegSlicer.panels.training_offer import offer_training
 from MultiAtlasSegSlicer.tasks import open_result
 
 
@@ -30,7 +31,9 @@ class StudySection(Section):
         self.bind_folder(ui.resultsPath, "study_results")
         self.on(ui.resultList, "currentRowChanged(int)", session.refresh)
         self.on(ui.resultList, "itemDoubleClicked(QListWidgetItem*)", lambda _: self._open())
-        self.on_click(ui.runButton, lambda: offer_kernels_once(self.activity, self._run))
+        self.on_click(
+            ui.runButton, lambda: offer_kernels_once(self.activity, lambda: offer_training(self.activity, self._run))
+        )
         self.on_click(ui.openButton, self._open)
         self.on_click(ui.reportButton, lambda: open_in_browser(self._folder / "report.html"))
 
@@ -47,9 +50,12 @@ class StudySection(Section):
         if given.study_results != self._listed_folder:
             self._listed_folder = given.study_results
             self._list()
-        ui.runButton.enabled = bool(given.study_scans and given.study_results) and self.session.run_fault() is None
-        ui.openButton.enabled = 0 <= ui.resultList.currentRow < len(self._results)
-        ui.reportButton.enabled = bool(self._results) and (self._folder / "report.html").is_file()
+        fault = self.session.run_fault() or unless(given.study_scans and given.study_results, "Choose both folders.")
+        self.enable(ui.runButton, fault)
+        show_text(ui.reasonLabel, None if self.activity.running else fault)
+        self.enable(ui.openButton, unless(0 <= ui.resultList.currentRow < len(self._results), "Select a result."))
+        reported = self._results and (self._folder / "report.html").is_file()
+        self.enable(ui.reportButton, unless(reported, "The folder of results holds no report."))
 
     def _list(self) -> None:
         self._results = []
@@ -63,6 +69,7 @@ class StudySection(Section):
 
     def _run(self) -> None:
         scans, library = Path(self.parameters.study_scans).absolute(), library_argument(self.parameters.library)
+        self.session.remember_library()
         job = start_run("batch", scans, "--atlases", library, "-o", self._folder, **self.session.run_options())
         self.activity.run(job, ended=lambda _: self.reread())
 

@@ -8,13 +8,14 @@ from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
 import slicer
-from PySide6 import QtCore, QtWidgets
+from PySide6 import QtCore, QtGui, QtWidgets
 
-from slicer_module.stand_ins import scripted_module, widgets
+from slicer_module.stand_ins import sample_data, scripted_module, widgets
 from slicer_module.stand_ins.python_qt import EnumValue, Wrapper, positional, wrap
 
 _CLASSES = (
-    "QCheckBox QComboBox QFormLayout QGroupBox QLabel QLineEdit QListWidgetItem QTableWidgetItem QVBoxLayout QWidget"
+    "QCheckBox QComboBox QFormLayout QGroupBox QLabel QLineEdit QListWidgetItem QMenu "
+    "QTableWidgetItem QVBoxLayout QWidget"
 )
 
 _ASCII_ONLY = """if printf %s "$*" | LC_ALL=C grep -q '[^ -~]'; then echo 'Windows would garble this' >&2; exit 1; fi"""
@@ -26,6 +27,7 @@ class User:
 
     answers: list = field(default_factory=list)
     paths: list = field(default_factory=list)
+    texts: list = field(default_factory=list)
     questions: list = field(default_factory=list)
     errors: list = field(default_factory=list)
     opened: list = field(default_factory=list)
@@ -42,19 +44,20 @@ class Application:
         self.user = User()
         self.editor = {}
         self._main_window = _MainWindow(self.user)
-        self._quit_slots = []
+        self._slots = {"startupCompleted()": [], "aboutToQuit()": []}
 
     def connect(self, signature, slot):
-        assert signature == "aboutToQuit()"
-        self._quit_slots.append(slot)
+        self._slots[signature].append(slot)
 
     def disconnect(self, signature, slot):
-        assert signature == "aboutToQuit()"
-        self._quit_slots.remove(slot)
+        self._slots[signature].remove(slot)
+
+    def emit(self, signature):
+        for slot in list(self._slots[signature]):
+            slot()
 
     def quit(self):
-        for slot in list(self._quit_slots):
-            slot()
+        self.emit("aboutToQuit()")
 
     def processEvents(self):
         QtCore.QCoreApplication.processEvents()
@@ -113,13 +116,15 @@ def _chosen_path(parent, caption, folder, name_filter=""):
     return str(slicer.app.user.paths.pop(0))
 
 
+def _typed_text(parent, title, question):
+    """PythonQt returns the text alone, where PySide adds whether it was accepted."""
+    slicer.app.user.questions.append(QtGui.QTextDocumentFragment.fromHtml(question).toPlainText())
+    return slicer.app.user.texts.pop(0)
+
+
 def _open_url(url):
     slicer.app.user.opened.append(Path(url.toLocalFile()))
     return True
-
-
-def _user_settings():
-    return QtCore.QSettings(str(Path(slicer.app.temporaryPath).parent / "Slicer.ini"), QtCore.QSettings.IniFormat)
 
 
 def _qt_module():
@@ -131,11 +136,12 @@ def _qt_module():
     qt.QProcess = _class(QtCore.QProcess, enums=[*QtCore.QProcess.ProcessState, *QtCore.QProcess.ExitStatus])
     qt.QFile = _class(QtCore.QFile, enums=[QtCore.QFile.OpenModeFlag.ReadOnly])
     qt.QUiLoader = _class(widgets.QUiLoader)
-    qt.QSettings = _class(_user_settings)
+    qt.QSettings = _class(widgets.user_settings)
     qt.QUrl = _class(statics={"fromLocalFile": QtCore.QUrl.fromLocalFile})
     qt.QDesktopServices = _class(statics={"openUrl": _open_url})
     qt.QApplication = _class(statics={"overrideCursor": lambda: None})
     qt.QMessageBox = _class(enums=[*box.Icon, box.StandardButton.Ok, box.StandardButton.Yes, box.StandardButton.No])
+    qt.QInputDialog = _class(statics={"getText": _typed_text})
     qt.QFileDialog = _class(
         statics=dict.fromkeys(("getExistingDirectory", "getOpenFileName", "getSaveFileName"), _chosen_path)
     )
@@ -150,6 +156,7 @@ def install(module_folder):
     ctk.ctkMessageBox = ctkMessageBox
     ctk.ctkPathLineEdit = SimpleNamespace(Dirs=widgets.ctkPathLineEdit.Dirs)
     sys.modules.update({"qt": _qt_module(), "ctk": ctk, "slicer.ScriptedLoadableModule": scripted_module})
+    sys.modules["SampleData"] = sample_data
     sys.path.append(str(module_folder))
 
 

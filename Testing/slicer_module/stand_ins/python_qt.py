@@ -17,6 +17,9 @@ KNOWN = {
     "QBoxLayout": "addStretch",
     "QFormLayout": "addRow",
     "QAbstractButton": "text checkable checked clicked toggled",
+    "QPushButton": "setMenu",
+    "QMenu": "addAction",
+    "QAction": "triggered",
     "QLabel": "text textFormat wordWrap",
     "QLineEdit": "text placeholderText clearButtonEnabled textChanged textEdited",
     "QPlainTextEdit": "plainText readOnly maximumBlockCount appendPlainText clear",
@@ -39,7 +42,8 @@ KNOWN = {
     "QUiLoader": "load",
     "QSettings": "contains value setValue",
     "ctkCollapsibleButton": "text collapsed",
-    "ctkPathLineEdit": "currentPath filters showHistoryButton currentPathChanged validInputChanged",
+    "ctkPathLineEdit": "currentPath filters showHistoryButton currentPathChanged validInputChanged settingKey "
+    "addCurrentPathToHistory",
     "qMRMLNodeComboBox": "nodeTypes showChildNodeTypes noneEnabled noneDisplay addEnabled removeEnabled renameEnabled "
     "setMRMLScene currentNode setCurrentNode currentNodeChanged",
 }
@@ -108,7 +112,7 @@ class Signal:
 
     def connect(self, slot):
         def deliver(*arguments):
-            if self._name == "clicked":
+            if self._name in ("clicked", "triggered"):
                 arguments = (False,)
             if self._name == "finished":
                 arguments = arguments[:1]

@@ -1,5 +1,6 @@
 """The CTK and MRML widgets that the panel uses, with the properties and signals of their C++ headers."""
 
+from pathlib import Path
 from xml.etree import ElementTree
 
 import slicer
@@ -16,6 +17,10 @@ def _stored(kind, name, default, changed=None):
             changed(self)
 
     return QtCore.Property(kind, lambda self: self.__dict__.get("_" + name, default), write)
+
+
+def user_settings():
+    return QtCore.QSettings(str(Path(slicer.app.temporaryPath).parent / "Slicer.ini"), QtCore.QSettings.IniFormat)
 
 
 def _row(parent, *children):
@@ -59,6 +64,22 @@ class ctkPathLineEdit(QtWidgets.QWidget):
         if self._valid != was_valid:
             self.validInputChanged.emit(self._valid)
 
+    def _history(self):
+        return user_settings().value(f"ctkPathLineEdit/{self.settingKey}", [], list)
+
+    def _retrieve_history(self):
+        """As in CTK, the field then shows the latest path."""
+        self.box.addItems(self._history()[:5])
+
+    def addCurrentPathToHistory(self):
+        """As in CTK, the field passes through its neighbour in the list, and says so."""
+        if path := self.currentPath:
+            others = [other for other in self._history() if other != path]
+            user_settings().setValue(f"ctkPathLineEdit/{self.settingKey}", [path, *others])
+            self.box.removeItem(self.box.findText(path))
+            self.box.insertItem(0, path)
+            self.box.setCurrentIndex(0)
+
     def drop(self, text):
         if not self.showHistoryButton:
             raise SystemError("CTK crashes here: without the history button, the field's completer has no widget")
@@ -66,6 +87,7 @@ class ctkPathLineEdit(QtWidgets.QWidget):
 
     currentPath = QtCore.Property(str, lambda self: self.edit.text(), lambda self, path: self.edit.setText(path))
     filters = _stored(int, "filters", 0x007)
+    settingKey = _stored(str, "settingKey", "", _retrieve_history)
     showHistoryButton = _stored(bool, "showHistoryButton", True)
 
 
