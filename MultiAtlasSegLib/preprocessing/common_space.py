@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from MultiAtlasSegLib.context import Finding, Job, Subject
-from MultiAtlasSegLib.core.grid import Grid, make_box
+from MultiAtlasSegLib.core.grid import Grid, affine_through, length_scale, make_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
@@ -17,7 +17,7 @@ from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.preprocessing.channels import masked
 from MultiAtlasSegLib.preprocessing.options import PreparationOptions
 from MultiAtlasSegLib.preprocessing.template.appearance import SHELL_MM
-from MultiAtlasSegLib.preprocessing.template.model import Template
+from MultiAtlasSegLib.preprocessing.template.model import Template, sizes_near
 from MultiAtlasSegLib.preprocessing.working_grid import working_spacing_mm
 
 _FOLDER = "common_space"
@@ -42,14 +42,12 @@ def to_common_space(
     """
     backend, options = job.backend, job.settings.options(PreparationOptions)
     near = template.signed_distance_mm > -SHELL_MM * template.size
-    template_to_scan = register_rigid(
-        template.image,
-        subject.scan,
-        start=nearest_rigid(affine, template.grid.centre),
-        region=near,
-        backend=backend,
-        progress=progress,
-    ).affine
+    # Brains of unlike size share no rigid alignment, so the template is first scaled about its centre.
+    factor, centre = sizes_near(length_scale(affine))[0], template.grid.centre
+    scaled = template.scaled(factor)
+    start = nearest_rigid(affine / [factor, factor, factor, 1], scaled.grid.centre)
+    rigid = register_rigid(scaled.image, subject.scan, start=start, region=near, backend=backend, progress=progress)
+    template_to_scan = rigid.affine @ affine_through(np.eye(3), centre, factor * centre)
     job.log.details["common_space"] = {"template_to_scan_ras": template_to_scan.tolist()}
     common = template.grid.with_spacing(working_spacing_mm(template.grid, job.library))
     grid = _covering(Grid(common.shape, template_to_scan @ common.index2world), mask)

@@ -23,9 +23,12 @@ _GAP = 0.62  # a gap is darker than this share of the tissue on both its sides
 _OUTER_PART = 0.3  # of a ray, in which a skull is looked for
 _FULL_BOX = 0.85  # tissue that fills more of its bounding box was cut out as a box
 _LEAST_FREE, _STRIPPED_FREE = 0.05, 0.3  # a slab leaves few rays free
+_HEAD_FREE = 0.55  # heads have 0.65 and more, even without their top
+_WHOLE_FREE = 0.85  # whole brains have 0.99; a crop around one hemisphere has 0.7, and around the cerebellum 0.6
 _SKULL_GAPS = 0.45  # real heads have 0.75 and more, and stripped brains up to 0.15
 _CLEAR_DIFFERENCE = 0.3
 _SMALLEST_HEAD, _LARGE_HEAD = 0.25, 1.6  # of a brain's volume: a slab of a head, and more than any brain
+_SMALLEST_SIZE = 0.5  # of a brain's length
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,19 @@ class Outline:
     def is_stripped(self) -> bool:
         return self.free >= _STRIPPED_FREE and self.gaps < _SKULL_GAPS and self.box_share <= _FULL_BOX
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the image's edges leave the tissue uncut."""
+        return self.free >= _WHOLE_FREE
+
     def has_skull_beside(self, other: Outline) -> bool:
         """Tell whether the other is a stripped brain and this is a head. Two images of one other organ are alike."""
         if not other.is_stripped:
             return False
         if self.is_head and self.gaps - other.gaps >= _CLEAR_DIFFERENCE:
-            return self.volume_mm3 >= _SMALLEST_HEAD * other.volume_mm3
+            # A crop's few free rays may cross sulci. Only an image with an outline all round can be a small head.
+            size = _SMALLEST_SIZE if self.free >= _HEAD_FREE else 1
+            return self.volume_mm3 >= _SMALLEST_HEAD * size**3 * other.volume_mm3
         # A background as bright as tissue hides the outline, but not the size.
         plainly_stripped = self.is_stripped and self.gaps - other.gaps < _CLEAR_DIFFERENCE / 2
         return not plainly_stripped and self.volume_mm3 >= _LARGE_HEAD * other.volume_mm3

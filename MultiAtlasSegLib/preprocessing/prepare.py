@@ -16,7 +16,7 @@ from MultiAtlasSegLib.preprocessing.outline import trace_outline
 from MultiAtlasSegLib.preprocessing.skull_strip.atlases import labels_cover_brain, stripped_by_labels
 from MultiAtlasSegLib.preprocessing.skull_strip.heads import strip_subject
 from MultiAtlasSegLib.preprocessing.skull_strip.library_outlines import LibraryOutlines
-from MultiAtlasSegLib.preprocessing.skull_strip.sides import find_template, sides_to_strip, strip_atlases
+from MultiAtlasSegLib.preprocessing.skull_strip.sides import can_strip, find_template, sides_to_strip, strip_atlases
 from MultiAtlasSegLib.preprocessing.template.model import Template
 from MultiAtlasSegLib.preprocessing.template.search import find_brain
 from MultiAtlasSegLib.preprocessing.tissues.classification import classify_subject
@@ -32,6 +32,7 @@ def prepare_library(job: Job, progress: Progress) -> tuple[Job, str | None]:
     library = LibraryOutlines.trace(job, progress.part(0, 0.1))
     mode = job.settings.options(PreparationOptions).skull_stripping
     may_strip = mode in ("both", "always") or (mode == "auto" and library.typical.is_stripped)
+    may_strip = may_strip and can_strip(job, library)
     template = find_template(job, library, progress.part(0.1, 1)) if may_strip or _needs_template(job) else None
     if may_strip and mode != "auto" and library.heads and labels_cover_brain(job, library):
         job = stripped_by_labels(job, library.heads, progress.part(1, 1))
@@ -47,10 +48,11 @@ def strip_and_refine(raw: Subject, job: Job, progress: Progress) -> tuple[Subjec
         job.log.methods["skull_stripping"] = "mask"
     outline, library = trace_outline(subject.scan, job.backend), LibraryOutlines.trace(job, progress.part(0, 0.05))
     sides = sides_to_strip(outline, library.typical, options.skull_stripping, masked=given.mask is not None)
-    template = find_template(job, library, progress.part(0.05, 0.3)) if sides.scan or _needs_template(job) else None
+    strips = sides.scan and can_strip(job, library)
+    template = find_template(job, library, progress.part(0.05, 0.3)) if strips or _needs_template(job) else None
 
     template_to_scan = None
-    if sides.scan and template is not None:
+    if strips and template is not None:
         subject, template_to_scan = strip_subject(subject, template, job, progress.part(0.3, 0.6))
     elif sides.scan:
         progress.warn(

@@ -21,7 +21,7 @@ from MultiAtlasSegLib.preprocessing.skull_strip.library_outlines import LibraryO
 from MultiAtlasSegLib.preprocessing.template.model import Template
 from MultiAtlasSegLib.preprocessing.tissues.brain_fit import FAILED_CORRELATION
 
-_VERSION = 2
+_VERSION = 3
 _WHOLE_BRAIN_SHARE = 0.2  # of a head's tissue; a brain is 0.3 to 0.6 of it, and all subcortical structures under 0.1
 
 Surface = tuple[Scan, float]  # the depth below it, and the correlation of the fit that gave it

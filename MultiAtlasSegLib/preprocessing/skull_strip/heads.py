@@ -43,7 +43,7 @@ def strip_head(channels: Sequence[Scan], template: Template, job: Job, progress:
     fit = fit_brain(
         channels, template, template_to_scan, options, backend=job.backend, progress=progress.part(0.5, 0.9)
     )
-    depth = None if fit is None else brain_depth(fit, template, backend=job.backend)
+    depth = None if fit is None else brain_depth(fit, backend=job.backend)
     progress.update(1)
     if fit is None or depth is None or not depth.voxels.max() > 0:
         return Stripping(None, template_to_scan, 0.0)
@@ -78,7 +78,7 @@ def _findings(stripping: Stripping) -> list[Finding]:
     return []
 
 
-def brain_depth(fit: BrainFit, template: Template, *, backend: Backend) -> Scan:
+def brain_depth(fit: BrainFit, *, backend: Backend) -> Scan:
     """Return the depth below the surface of the three tissues, taken as one smooth body without holes."""
-    body = largest_component(fit.posteriors.sum(axis=0) > 0.5, fit.grid, _BRIDGE_MM * template.size)
-    return smooth_envelope(body, fit.grid, template.size, backend)
+    body = largest_component(fit.posteriors.sum(axis=0) > 0.5, fit.grid, _BRIDGE_MM * fit.size)
+    return smooth_envelope(body, fit.grid, fit.size, backend)

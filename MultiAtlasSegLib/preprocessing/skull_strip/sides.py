@@ -58,6 +58,12 @@ def find_template(job: Job, library: LibraryOutlines, progress: Progress) -> Tem
     return library_template(job, atlas_ids, progress.part(0.3, 1))
 
 
+def can_strip(job: Job, library: LibraryOutlines) -> bool:
+    """Tell whether `find_template` can serve for stripping. A template of crops would take their cut faces for bone."""
+    named = job.settings.options(PreparationOptions).template
+    return bool(named) or not library.typical.is_stripped or library.typical.is_whole
+
+
 def strip_atlases(job: Job, library: LibraryOutlines, scan: Scan, progress: Progress) -> Job:
     """Return the job with no skull in its atlases. The stripped `scan` is the template where there is no other."""
     if not library.heads:

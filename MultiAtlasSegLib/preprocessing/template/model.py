@@ -23,6 +23,10 @@ from MultiAtlasSegLib.preprocessing.brain_mask import relative_size
 _SPACING_MM, _MARGIN_MM = 2.0, 14.0  # for an adult's brain
 _ROUNDS = ((20, 10), (20, 20))  # iterations of the registrations to the mean, which sharpens with each round
 
+# The factors at which a template is used: from half to twice its length, and what people differ by. At each, it
+# serves brains around a usual share of that length. An atlas's mask is generous, so that share is under 1.
+_SIZES, _USUAL_SHARE = tuple(2 ** (step / 3) for step in range(-4, 5)), 0.95
+
 
 @dataclass(frozen=True, eq=False)
 class Template:
@@ -58,6 +62,20 @@ class Template:
     def signed_distance_mm(self) -> np.ndarray:
         """The distance to the brain's surface, negative outside."""
         return signed_distance_mm(self.brain > 0.5, self.grid)
+
+    def scaled(self, factor: float) -> "Template":
+        """Return this brain at `factor` times its length. Each of its points moves to `factor` times its position."""
+        if factor == 1:
+            return self
+        grid = Grid(self.grid.shape, np.diag([factor, factor, factor, 1]) @ self.grid.index2world)
+        scaled = Template(Scan(self.image.voxels, grid), self.priors)
+        vars(scaled)["signed_distance_mm"] = self.signed_distance_mm * np.float32(factor)  # spares the transform
+        return scaled
+
+
+def sizes_near(length: float) -> list[float]:
+    """Return the factors by which to scale a template, first that which suits a brain of `length` times its own."""
+    return sorted(_SIZES, key=lambda factor: abs(np.log(max(length, 1e-9) / (_USUAL_SHARE * factor))))
 
 
 def single_template(image: Scan, priors: Sequence[np.ndarray] | LabelMap, *, backend: Backend) -> Template:

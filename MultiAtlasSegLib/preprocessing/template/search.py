@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.grid import Grid, length_scale
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.affine import centred_moments, gauss_newton_step
@@ -29,7 +29,7 @@ from MultiAtlasSegLib.preprocessing.template.appearance import (
     fit_weights,
     weighted_sum,
 )
-from MultiAtlasSegLib.preprocessing.template.model import Template
+from MultiAtlasSegLib.preprocessing.template.model import Template, sizes_near
 
 _COARSE_MM = 4.0  # lengths are for an adult's brain
 _LEVEL_MM, _CLOSING_MM = 25.0, 10.0
@@ -48,6 +48,9 @@ _TILTS_DEGREES = (
     (0, 0, -28),
 )
 _SCALES = (0.78, 0.9, 1.03)
+_HEAD_LENGTH = 1.3  # a head's tissue is 1.5 to 3.5 brains
+_WORST_GUESS = 2.1  # the factor by which a slab, or a background as bright as tissue, belies a brain's length
+_CONVINCING = 0.9  # real heads score 1.0 to 1.6 at their own size, and up to 0.8 at any other
 _RETILT_DEGREES = 20
 _MOST_PLACES = 3000
 _FINALISTS = 3
@@ -70,7 +73,35 @@ class _Points:
 def find_brain(
     scan: Scan, template: Template, *, stripped: bool = False, backend: Backend, progress: Progress
 ) -> np.ndarray:
-    """Return the affine `template_to_scan`. In a scan known to be `stripped`, the brain's edge is that to the air."""
+    """Return the affine `template_to_scan`. In a scan known to be `stripped`, the brain's edge is that to the air.
+
+    The amount of tissue suggests a size. The other sizes are tried, nearest first, until the anatomy fits.
+    """
+    length = (locate_tissue(scan, backend).volume_mm3 / template.volume_mm3) ** (1 / 3)
+    length /= 1 if stripped else _HEAD_LENGTH
+    factor, *others = sizes_near(length)
+    untried = [factor, *(other for other in others if length / _WORST_GUESS < other < length * _WORST_GUESS)]
+    fits = []
+    while untried:
+        untried.remove(factor)
+        score, matrix = _find_at_size(scan, template.scaled(factor), stripped, backend, progress)
+        fits.append((score, matrix @ np.diag([factor, factor, factor, 1])))
+        score, matrix = max(fits, key=lambda fit: fit[0])
+        factor = sizes_near(length_scale(matrix))[0]  # a fit may grow or shrink into another size's range
+        if factor not in untried:
+            if score >= _CONVINCING:
+                return matrix
+            factor = untried[0] if untried else factor
+    return fits[0][1]  # among poor fits, the best is the luckiest, and would only hide that nothing was found
+
+
+def _find_at_size(
+    scan: Scan, template: Template, stripped: bool, backend: Backend, progress: Progress
+) -> tuple[float, np.ndarray]:
+    """Return a score and `template_to_scan`, for a brain of about the template's size.
+
+    The score adds the correlation of the anatomy deep in the brain to that of the pattern of brain and bone.
+    """
     scan = resample_scan(scan, scan.grid.with_spacing(template.grid.spacing_mm.min()), backend=backend)
     tissue = locate_tissue(scan, backend)
     grid = scan.grid.with_spacing(np.maximum(scan.grid.spacing_mm, _COARSE_MM * template.size))
@@ -117,7 +148,8 @@ def find_brain(
     retilted = [np.column_stack([best[1][:, :3] @ rotation_by(turn), best[1][:, 3]]) for turn in turns]
     best = max([best, *map(judged, retilted)], key=lambda fit: fit[0])
     matrix = _refine(scan, points(shares, depth > -SHELL_MM, 12_000), best[1], backend, free_contrast=True)
-    return np.vstack([np.column_stack([matrix[:, :3], matrix[:, 3] - matrix[:, :3] @ centre]), [0, 0, 0, 1]])
+    affine = np.vstack([np.column_stack([matrix[:, :3], matrix[:, 3] - matrix[:, :3] @ centre]), [0, 0, 0, 1]])
+    return best[0], affine
 
 
 def _levelled(scan: Scan, tissue: Tissue, coarse: Grid, size: float, backend: Backend) -> Scan:

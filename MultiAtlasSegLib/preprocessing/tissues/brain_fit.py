@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from MultiAtlasSegLib.core.grid import Box, Grid, apply_matrix, bounding_box
+from MultiAtlasSegLib.core.grid import Box, Grid, apply_matrix, bounding_box, length_scale
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
@@ -24,7 +24,7 @@ from MultiAtlasSegLib.preprocessing.template.appearance import (
     fit_weights,
     weighted_sum,
 )
-from MultiAtlasSegLib.preprocessing.template.model import Template
+from MultiAtlasSegLib.preprocessing.template.model import Template, sizes_near
 from MultiAtlasSegLib.preprocessing.tissues.em import fit_tissues, scaled_to_brain
 
 _MARGIN_MM = 10.0  # lengths are for an adult's brain
@@ -48,6 +48,7 @@ class BrainFit:
 
     `template_correlation` is that, deep in the brain, of the scan with the deformed template in the scan's contrast.
     `channels` is how many took part: a second one that does not cover the brain is left out.
+    `size` is that of the template as it was scaled to suit the scan.
     """
 
     box: Box
@@ -56,6 +57,7 @@ class BrainFit:
     posteriors: np.ndarray
     template_correlation: float
     channels: int
+    size: float
 
 
 def fit_brain(
@@ -72,6 +74,8 @@ def fit_brain(
 
     The channels lie on one grid, with 0 for no signal. With a `mask`, all inside it is brain, and nothing else.
     """
+    factor = sizes_near(length_scale(template_to_scan))[0]
+    template, template_to_scan = template.scaled(factor), template_to_scan / [factor, factor, factor, 1]
     box = _brain_box(channels[0].grid, template, template_to_scan, mask)
     if box is None:
         return None
@@ -100,7 +104,8 @@ def fit_brain(
     core = placed.core & region
     deep = placed.sampled(maps, core)
     template_correlation = correlation(corrected[core], weighted_sum(deep, fit_weights(deep, corrected[core])))
-    return BrainFit(box, grid, priors, model.posteriors(images, priors, region), template_correlation, len(images))
+    posteriors = model.posteriors(images, priors, region)
+    return BrainFit(box, grid, priors, posteriors, template_correlation, len(images), template.size)
 
 
 class _Placed:

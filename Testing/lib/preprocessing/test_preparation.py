@@ -169,7 +169,7 @@ def test_default_leaves_a_crop_alone(library, brain, fastest):
     crop = Subject(brain.scan.cropped(np.s_[12:30, 16:34, 20:32]))
     subject, job = prepared(crop, library, fastest)
     assert np.array_equal(subject.scan.voxels, crop.scan.canonical().voxels) and subject.mask is None
-    assert (job.atlases.key, job.log.methods, job.log.images) == ((), {}, {})
+    assert not (job.atlases.key or job.log.methods or job.log.images)
 
 
 def test_default_strips_a_head_and_says_so(library, head, brain, stripped_result):
@@ -180,6 +180,37 @@ def test_default_strips_a_head_and_says_so(library, head, brain, stripped_result
     assert mean_dice(result.images["brain_mask"], head.brain_mask) > 0.94
     assert result.images["brain_mask"].voxels[head.labels.voxels > 0].mean() > 0.99
     assert mean_dice(result.labels, head.labels) > mean_dice(stripped_result.labels, brain.labels) - 0.02
+
+
+def resized(volume, factor):
+    return type(volume)(volume.voxels, Grid(volume.grid.shape, np.diag([*[factor] * 3, 1]) @ volume.grid.index2world))
+
+
+@pytest.mark.parametrize("factor", [0.5, 0.72, 2])
+def test_a_head_of_half_to_twice_the_atlases_length_is_stripped(library, head, fastest, factor):
+    scan = resized(head.scan, factor)
+    log = prepared(Subject(scan), library, fastest)[1].log
+    assert not log.findings
+    assert mean_dice(on_grid(log.images["brain_mask"], scan.grid, fastest), head.brain_mask) > 0.94
+
+
+def test_a_small_brain_lies_in_the_common_space_as_a_usual_one_does(library, brain, fastest):
+    logs = [
+        prepared(Subject(resized(brain.scan, factor)), library, fastest, {"preparation.common_space": True})[1].log
+        for factor in (1, 0.5)
+    ]
+    usual, small = (np.array(log.details["common_space"]["template_to_scan_ras"])[:3, :3] for log in logs)
+    assert np.degrees(Rotation.from_matrix(usual.T @ small).magnitude()) < 1
+
+
+def test_crops_of_stripped_brains_strip_no_head(head, tmp_path, fastest):
+    atlas, back = phantom_subject(1, spacing_mm=SPACING_MM), np.s_[0:42, 0:22, 0:22]
+    write_volume(atlas.scan.cropped(back), tmp_path / "images/a.nii")
+    write_volume(atlas.labels.cropped(back), tmp_path / "labels/a.nii")
+    subject, job = prepared(Subject(head.scan), tmp_path, fastest)
+    assert LibraryOutlines.trace(job, Progress()).typical.is_stripped  # much of their edge is the brain's own
+    assert np.array_equal(subject.scan.voxels, head.scan.voxels)
+    assert not job.log.findings and "skull_stripping" not in job.log.methods
 
 
 def test_default_strips_the_atlases_where_only_they_have_skulls(head_library, brain, stripped_result):
