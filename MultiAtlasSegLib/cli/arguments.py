@@ -39,6 +39,18 @@ def add_run_arguments(parser: argparse.ArgumentParser, *, several_recipes: bool 
     add_compute_arguments(parser)
 
 
+def add_dicom_seg_argument(parser: argparse.ArgumentParser) -> None:
+    """Add a short way to say `--set output.dicom_seg=true`."""
+    parser.add_argument(
+        "--dicom-seg",
+        dest="set",
+        action="append_const",
+        const="output.dicom_seg=true",
+        default=[],
+        help="for a DICOM scan, also write labels.seg.dcm; unlike every other output, it names the patient",
+    )
+
+
 def add_compute_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("computing")
     group.add_argument("--threads", metavar="N", type=int, help="default: every core; never changes a label")

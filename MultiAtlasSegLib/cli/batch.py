@@ -4,7 +4,12 @@ import argparse
 from collections import Counter
 from pathlib import Path
 
-from MultiAtlasSegLib.cli.arguments import add_library_and_output, add_run_arguments, settings_from
+from MultiAtlasSegLib.cli.arguments import (
+    add_dicom_seg_argument,
+    add_library_and_output,
+    add_run_arguments,
+    settings_from,
+)
 from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
 from MultiAtlasSegLib.cli.spreading import add_spread_arguments, spread_from
 from MultiAtlasSegLib.core.progress import Progress
@@ -35,6 +40,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "--bids-suffix", metavar="SUFFIX", default="T1w", help="which scans of a BIDS dataset to read (default: T1w)"
     )
     add_spread_arguments(parser)
+    add_dicom_seg_argument(parser)
     add_run_arguments(parser)
     parser.set_defaults(run=run)
 

@@ -2,7 +2,12 @@
 
 import argparse
 
-from MultiAtlasSegLib.cli.arguments import add_library_and_output, add_run_arguments, settings_from
+from MultiAtlasSegLib.cli.arguments import (
+    add_dicom_seg_argument,
+    add_library_and_output,
+    add_run_arguments,
+    settings_from,
+)
 from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
 from MultiAtlasSegLib.core.progress import Progress
 
@@ -14,7 +19,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         description="Label one scan from a library of atlases. Writes labels, confidence, volumes and a report.",
         epilog="example: multiatlasseg segment scan.nii.gz --atlases my_atlases -o out",
     )
-    parser.add_argument("scan", metavar="SCAN", help="a NIfTI, NRRD, MetaImage or MGH file, or a DICOM folder")
+    parser.add_argument("scan", metavar="SCAN", help="a NIfTI, NRRD, MetaImage, MGH or MINC file, or a DICOM folder")
     add_library_and_output(parser)
     parser.add_argument("--series", metavar="SERIES", help="which series of a DICOM folder to read")
     parser.add_argument("--second-channel", metavar="SCAN", help="another contrast, such as T2, aligned with SCAN")
@@ -30,6 +35,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         metavar=("R", "A", "S", "SIZE_R", "SIZE_A", "SIZE_S"),
         help="a box around the labelled region's middle, as a hint for finding it: centre and sizes in mm",
     )
+    add_dicom_seg_argument(parser)
     add_run_arguments(parser)
     parser.set_defaults(run=run)
 

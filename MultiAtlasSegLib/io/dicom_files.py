@@ -39,6 +39,11 @@ def is_dicom_segmentation(path: Path) -> bool:
         return is_dicom_file(path) and bool(_SEGMENTATION_CLASS.search(first_bytes(path)))
 
 
+def is_dicom_slice(path: Path) -> bool:
+    """Tell whether a file may be part of a DICOM scan, and so stands for the files beside it."""
+    return is_dicom_file(path) and not is_dicom_segmentation(path)
+
+
 def read_dataset(file: Path, *, pixels: bool = False) -> pydicom.Dataset:
     """Parse a DICOM file, gzipped or not. On a damaged one, pydicom raises errors of every kind, now or later."""
     import pydicom

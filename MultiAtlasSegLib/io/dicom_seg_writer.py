@@ -65,7 +65,7 @@ def dicom_source(scan: object, *, series: str | None = None, progress: Progress 
     """
     path = Path(scan) if isinstance(scan, str | os.PathLike) else None
     if path is None or not (path.is_dir() or is_dicom_file(path)):
-        warn(progress, "no DICOM SEG is written: it must refer to a DICOM series, and the scan is not one.")
+        warn(progress, "no DICOM SEG is written: it must refer to a DICOM series, and the scan was not given as one.")
         return None
     if IS_PYDICOM_2 or importlib.util.find_spec("highdicom") is None:
         raise SettingsError(
@@ -85,14 +85,14 @@ def dicom_source(scan: object, *, series: str | None = None, progress: Progress 
     return DicomSource(lattice, header)
 
 
-def write_dicom_seg(labels: LabelMap, table: LabelTable, source: DicomSource, path: StrPath) -> None:
+def write_dicom_seg(labels: LabelMap, table: LabelTable, path: StrPath, *, source: DicomSource) -> None:
     """Write one segment for each id that occurs, with a frame for each slice that shows it.
 
     Args:
         labels: Label ids on the grid of the scan, as `read_scan` gives it.
         table: Their names, colours and terminology.
-        source: The scan's series, from `dicom_source`.
         path: The file, which is written atomically.
+        source: The scan's series, from `dicom_source`.
     """
     import highdicom
 

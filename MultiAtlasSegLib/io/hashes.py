@@ -12,10 +12,10 @@ def content_hash(path: StrPath) -> str:
 
     A DICOM folder, or one slice of it, stands for all the DICOM files that the reader would look at.
     """
-    from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file, is_dicom_segmentation
+    from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_slice
 
     path = Path(path)
-    if path.is_dir() or (is_dicom_file(path) and not is_dicom_segmentation(path)):
+    if path.is_dir() or is_dicom_slice(path):
         hashes = sorted(_file_hash(file) for file in dicom_files(path))
     else:
         files = [path, *companion_files(path)]

@@ -1,8 +1,9 @@
 """Reading a run's inputs, and bringing them to the scan's grid."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan, Volume
+from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.regridding import Image, on_grid
 from MultiAtlasSegLib.io.dicom_files import is_dicom_file
@@ -48,6 +50,15 @@ class InputReader:
             scan = read_scan(given, series=series, progress=self.progress)
         self._record(role, given)
         return scan
+
+    def dicom_seg_writer(
+        self, scan: object, *, series: str | None
+    ) -> Callable[[LabelMap, LabelTable, Path], None] | None:
+        """Return what writes labels as a DICOM SEG of the scan; or None, with a warning, if the scan is not DICOM."""
+        from MultiAtlasSegLib.io.dicom_seg_writer import dicom_source, write_dicom_seg
+
+        source = dicom_source(scan, series=series, progress=self.progress)
+        return source and partial(write_dicom_seg, source=source)
 
     def second_channel(self, given: StrPath | Scan, grid: Grid) -> Scan:
         second = on_grid(self.scan("second_channel", given), grid, self.backend)

@@ -39,6 +39,7 @@ OUTPUT_NAMES = (
     "common_space",
     "transforms",
     "warped_atlases",
+    "labels.seg.dcm",
     *(name for method in all_methods() for name in method.outputs),
     RECORD_NAME,
 )
@@ -61,6 +62,7 @@ class Result:
     record: dict[str, Any]
     _files: Mapping[str, Callable[[Path], None]] = field(default_factory=dict)
     _inputs: Sequence[Path] = ()
+    _dicom_seg: Callable[[LabelMap, LabelTable, Path], None] | None = None
 
     def __repr__(self) -> str:
         return f"<Result of {len(self.structures)} structures, quality {self.status}>"
@@ -106,6 +108,7 @@ class Result:
             **{f"{name}.nii.gz": partial(write_volume, image) for name, image in images.items()},
             "labels.seg.nrrd": partial(write_segmentation, self.labels, self.table),
             "volumes.csv": lambda path: write_csv(path, VOLUME_COLUMNS, rows),
+            **({"labels.seg.dcm": partial(self._dicom_seg, self.labels, self.table)} if self._dicom_seg else {}),
             **self._files,
         }
 

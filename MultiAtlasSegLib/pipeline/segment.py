@@ -42,6 +42,7 @@ def segment(
     progress: Progress | None = None,
     lesion: StrPath | LabelMap | None = None,
     roi: Sequence[float] | None = None,
+    dicom_seg: bool = False,
 ) -> Result:
     """Label a scan from a library of atlases. Nothing is written: call `write` on the result, and check its `status`.
 
@@ -64,6 +65,7 @@ def segment(
             not labelled.
         roi: A box in which the middle of the labelled region lies, as a hint for finding it: its centre's R, A and S,
             then its three sizes, in the scan's world in mm.
+        dicom_seg: Sets `output.dicom_seg`: for a DICOM scan, `write` adds a DICOM SEG, which names the patient.
 
     Raises:
         InputError: An input is refused.
@@ -73,6 +75,7 @@ def segment(
     unrecorded = progress or Progress()
     progress = unrecorded.also(lambda event: None if event.kind == "progress" else messages.append(event))
     settings = Settings.recipe(settings) if isinstance(settings, str) else settings
+    settings = settings.with_values({"output.dicom_seg": True}) if dicom_seg else settings
     library = atlases if isinstance(atlases, AtlasLibrary) else AtlasLibrary(atlases)
     library = library.subset(only=only, exclude=exclude)
     compute = Backend.choose(backend, threads)
@@ -82,6 +85,7 @@ def segment(
         reader = InputReader(compute, progress.part(0, 0.01, "Reading the scan"))
         image = reader.scan("scan", scan, series=series)
         grid = image.grid
+        seg_writer = reader.dicom_seg_writer(scan, series=series) if settings["output.dicom_seg"] else None
         library.prepare(compute, progress.part(0.01, 0.04, "Reading the atlases"))
         job = replace(make_job(library, settings, compute, structure_codes(structures, library.table)), log=log)
         subject = Subject(
@@ -116,6 +120,7 @@ def segment(
         record=run_record(inputs, settings, labellings, outcome.structures, outcome.findings, messages),
         _files=log.files,
         _inputs=(*reader.files, *library.files),
+        _dicom_seg=seg_writer,
     )
 
 

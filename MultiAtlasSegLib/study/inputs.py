@@ -8,7 +8,7 @@ from pathlib import Path
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.io.dicom_files import is_dicom_file
+from MultiAtlasSegLib.io.dicom_files import is_dicom_file, is_dicom_slice
 from MultiAtlasSegLib.io.formats import DICOM_SUFFIXES, StrPath, image_suffix, is_image_file
 from MultiAtlasSegLib.io.scan_lists import read_scan_list
 from MultiAtlasSegLib.study.bids import bids_scans, derivative_name, is_bids
@@ -70,10 +70,10 @@ def _is_list(path: Path) -> bool:
     return path.suffix.lower() in _LIST_SUFFIXES and os.path.isfile(path) and not _first_dicom([path])
 
 
-def _first_dicom(files: Iterable[Path]) -> Path | None:
+def _first_dicom(files: Iterable[Path], *, slice_only: bool = False) -> Path | None:
     for file in files:
         with contextlib.suppress(InputError):
-            if file.name.upper() != "DICOMDIR" and is_dicom_file(file):
+            if file.name.upper() != "DICOMDIR" and (is_dicom_slice if slice_only else is_dicom_file)(file):
                 return file
     return None
 
@@ -99,7 +99,7 @@ def _search(top: Path, output: Path, progress: Progress) -> Iterator[tuple[Path,
         for file in files:
             if is_image_file(file) and image_suffix(file) not in (*DICOM_SUFFIXES, ".seg.nrrd", ".seg.nhdr"):
                 yield file, None
-        if not (series and folder.is_relative_to(series[-1])) and (dicom := _first_dicom(files)):
+        if not (series and folder.is_relative_to(series[-1])) and (dicom := _first_dicom(files, slice_only=True)):
             series.append(folder)  # the reader takes in all that lies below
             yield folder, dicom
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from MultiAtlasSegLib.core.errors import InputError
-from MultiAtlasSegLib.io.dicom_files import dicom_files
+from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_slice
 from MultiAtlasSegLib.io.files import reading, writing
 from MultiAtlasSegLib.io.formats import companion_files
 from MultiAtlasSegLib.io.versions import check_format_version, read_json, write_json
@@ -114,7 +114,9 @@ class Receipt:
 
     def _scan_files(self) -> list[Path]:
         source = self._scan.source
-        return dicom_files(source) if self._scan.dicom else [source, *companion_files(source)]
+        if self._scan.dicom:  # a segmentation that is saved beside the slices changes no result
+            return list(filter(is_dicom_slice, dicom_files(source)))
+        return [source, *companion_files(source)]
 
 
 def _fingerprint(files: Sequence[Path], known: Fingerprint | None = None) -> Fingerprint:
