@@ -8,6 +8,7 @@ set(MODULE_PYTHON_SCRIPTS
   atlases/cache_entries.py
   atlases/cache_keys.py
   atlases/catalog.py
+  atlases/catalog_terminology.py
   atlases/check.py
   atlases/decoding.py
   atlases/download.py

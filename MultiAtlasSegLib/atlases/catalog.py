@@ -2,11 +2,13 @@
 
 import csv
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
 
 from MultiAtlasSegLib.atlases.cache import cache_folder
+from MultiAtlasSegLib.atlases.catalog_terminology import MICCAI_TERMINOLOGY
 from MultiAtlasSegLib.core.errors import InputError, nearest_names
 from MultiAtlasSegLib.core.labels import Label
 
@@ -33,6 +35,7 @@ class CatalogEntry:
     commit: str
     labels: tuple[Label, ...] = ()
     label_information: str | None = None
+    terminology: Mapping[int, str] = field(default_factory=dict, hash=False)  # by label id
 
     @property
     def files(self) -> tuple[CatalogFile, ...]:
@@ -74,6 +77,7 @@ CATALOG = {
             "muschellij2/malf.templates",
             "ab259cebdbb44a9fd2c9cc1597cee8ea329c8cc1",
             label_information="label-information.csv",
+            terminology=MICCAI_TERMINOLOGY,
         ),
         CatalogEntry(
             "hippocampus",

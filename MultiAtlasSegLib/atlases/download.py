@@ -11,6 +11,7 @@ import time
 import urllib.error
 import urllib.parse
 import urllib.request
+from dataclasses import replace
 from datetime import UTC, datetime
 from email.message import Message
 from pathlib import Path
@@ -227,6 +228,7 @@ def _write_table_and_credit(entry: CatalogEntry, folder: Path) -> None:
             Label(int(row["Label Number"]), " ".join(row["Label Name"].split()), tissue=_TISSUES.get(row["Class"]))
             for row in rows
         )
+    labels = tuple(replace(label, terminology=entry.terminology.get(label.id)) for label in labels)
     if not (folder / TABLE_NAME).exists():
         write_label_table(LabelTable(labels), folder / TABLE_NAME)
     if not (folder / CREDIT_NAME).exists():

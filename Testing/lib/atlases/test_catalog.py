@@ -242,3 +242,4 @@ def test_the_real_libraries_arrive_whole_from_their_published_paths(data, server
     assert all(table.by_id(label.id).name == label.name for label in read_label_table(original / "labels.tsv"))
     if name == "miccai2012":
         assert [table.by_id(label_id).tissue for label_id in (51, 47, 44, 63)] == [CSF, GREY, WHITE, None]
+        assert "^Hippocampus~SCT^24028007^Right" in table.by_id(47).terminology and not table.by_id(100).terminology
