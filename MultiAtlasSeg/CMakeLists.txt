@@ -12,6 +12,7 @@ set(MODULE_PYTHON_SCRIPTS
   MultiAtlasSegSlicer/locate.py
   MultiAtlasSegSlicer/nodes/__init__.py
   MultiAtlasSegSlicer/nodes/geometry.py
+  MultiAtlasSegSlicer/nodes/hints.py
   MultiAtlasSegSlicer/nodes/results.py
   MultiAtlasSegSlicer/nodes/segments.py
   MultiAtlasSegSlicer/nodes/tables.py

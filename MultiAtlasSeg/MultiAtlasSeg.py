@@ -17,6 +17,7 @@ from MultiAtlasSegSlicer.sample_data import register_sample_data
 
 if TYPE_CHECKING:
     from MultiAtlasSegLib.io.formats import StrPath
+    from MultiAtlasSegLib.pipeline.settings import Settings
     from MultiAtlasSegSlicer.job import Job
     from MultiAtlasSegSlicer.nodes.results import ResultNodes
     from MultiAtlasSegSlicer.panels.panel import Panel
@@ -80,7 +81,8 @@ class MultiAtlasSegLogic(ScriptedLoadableModuleLogic):
         """Label a volume node from a library, given by its folder or its name in the catalog.
 
         The options `settings`, `structures`, `only`, `exclude` and `threads` are those of `MultiAtlasSegLib.segment`.
-        `second_channel`, `mask` and `initial_labels` are nodes. `output` is a segmentation node to fill,
+        `second_channel`, `mask`, `initial_labels`, `lesion` and the markup `roi` are nodes, and `lesion_segment` is
+        the name or ID of one segment of the lesion's node. `output` is a segmentation node to fill,
         `confidence=True` loads the confidence volume, and `folder` keeps the run's files.
         """
         return self.start_segment(scan, library, **options).wait()
@@ -108,6 +110,27 @@ class MultiAtlasSegLogic(ScriptedLoadableModuleLogic):
         from MultiAtlasSegSlicer.tasks import start_add_atlas
 
         start_add_atlas(library, scan, segmentation, name=name, **options).wait()
+
+    def import_library(self, source: StrPath, library: StrPath, **options: Any) -> None:
+        """Make a library from another tool's layout. The options are `atlases import`'s, such as `labels="aseg"`."""
+        from MultiAtlasSegSlicer.commands import option_words, start_import
+
+        start_import(source, library, option_words(options)).wait()
+
+    def tune(self, library: StrPath, output: StrPath, **options: Any) -> Settings:
+        """Choose settings by cross-validation, write them to `output` and return them.
+
+        The options are `minutes`, `settings`, `structures`, `only`, `exclude` and `threads`.
+        """
+        from MultiAtlasSegSlicer.commands import start_tune
+
+        return start_tune(library, output, **options).wait()
+
+    def pack(self, library: StrPath, output: StrPath, **options: Any) -> None:
+        """Write a library, with what was learned and validated, to one file. The options are `tune`'s but `minutes`."""
+        from MultiAtlasSegSlicer.commands import start_pack
+
+        start_pack(library, output, **options).wait()
 
     def training_seconds(self, library: StrPath, **options: Any) -> float:
         """Return how long a recipe's first use will train on this computer: 0 if it need not.

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +15,59 @@ from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegSlicer.job import Job
 
 
+@dataclass(frozen=True)
+class LibraryContent:
+    """`settings` are those that a pack was prepared for, if it has any."""
+
+    ids: tuple[str, ...]
+    table: LabelTable
+    settings: Settings | None
+
+
 def start_command(*arguments: str | Path) -> Job:
     """Run a command of the command line, or a chore."""
     with Job.preparing() as job:
         return job.start(arguments)
 
 
-def start_run(*arguments: str | Path, settings: Settings | str = "default", **options: Any) -> Job:
-    """Run a command that takes a recipe. `options` are those of `run_arguments`."""
+def start_run(
+    *arguments: str | Path,
+    settings: Settings | str = "default",
+    collect: Callable[[], Any] = lambda: None,
+    **options: Any,
+) -> Job:
+    """Run a command that takes a recipe. `collect` makes the job's value. `options` are those of `run_arguments`."""
     with Job.preparing() as job:
-        return job.start([*arguments, *run_arguments(job, as_settings(settings), **options)])
+        return job.start([*arguments, *run_arguments(job, as_settings(settings), **options)], collect)
 
 
-def start_reading_table(library: Path) -> Job:
-    """Check a library's files. The job's value is the table of its structures."""
+def start_reading_library(library: Path) -> Job:
+    """Check a library's files. The job's value is its `LibraryContent`."""
+
+    def collect() -> LibraryContent:
+        ids, labels, settings = json.loads((job.scratch / "library.json").read_bytes())
+        table = LabelTable(Label(*pair) for pair in labels)
+        return LibraryContent(tuple(ids), table, Settings.load(settings) if settings else None)
+
     with Job.preparing() as job:
-        path = job.scratch / "table.json"
-        return job.start(
-            ["read-table", library, path], lambda: LabelTable(Label(*pair) for pair in json.loads(path.read_bytes()))
-        )
+        return job.start(["read-library", library, job.scratch / "library.json"], collect)
+
+
+def start_import(source: StrPath, library: StrPath, options: Iterable[str] = ()) -> Job:
+    """Make a library from another tool's layout. `options` are the words of `atlases import`'s."""
+    return start_command("atlases", "import", Path(source).absolute(), Path(library).absolute(), *options)
+
+
+def start_tune(library: StrPath, output: StrPath, *, minutes: float = 30, **options: Any) -> Job:
+    """Choose settings by cross-validation, and write them to a file. The job's value is those `Settings`."""
+    path = Path(output).absolute()
+    arguments = ("atlases", "tune", library_argument(library), "-o", path, f"--minutes={minutes}")
+    return start_run(*arguments, collect=lambda: Settings.load(path), **options)
+
+
+def start_pack(library: StrPath, output: StrPath, **options: Any) -> Job:
+    """Write a library, with what was learned and validated, to one file."""
+    return start_run("atlases", "pack", library_argument(library), "-o", Path(output).absolute(), **options)
 
 
 def start_timing_training(
@@ -68,12 +103,17 @@ def run_arguments(
     exclude: Iterable[str] = (),
     threads: int | None = None,
 ) -> list[str]:
-    """Return the flags that say how to label. Each is joined to its value, which may then start with a dash."""
+    """Return the flags that say how to label."""
     settings.save(job.scratch / "settings.toml")
-    arguments = [f"--recipe={settings.recipe_name}", f"--settings={job.scratch / 'settings.toml'}"]
-    for flag, values in (("structures", structures), ("only", only), ("exclude", exclude), ("threads", threads or ())):
-        arguments += [f"--{flag}={value}" for value in _listed(values)]
-    return arguments
+    files = {"recipe": settings.recipe_name, "settings": job.scratch / "settings.toml"}
+    return option_words(
+        files | {"structures": structures, "only": only, "exclude": exclude, "threads": threads or None}
+    )
+
+
+def option_words(options: Mapping[str, Any]) -> list[str]:
+    """Return keyword options as flags. Each is joined to its value, which may then start with a dash."""
+    return [f"--{name.replace('_', '-')}={value}" for name, values in options.items() for value in _listed(values)]
 
 
 def library_argument(library: StrPath) -> Path:
@@ -81,5 +121,7 @@ def library_argument(library: StrPath) -> Path:
     return library_folder(library if isinstance(library, str) else Path(library)).absolute()
 
 
-def _listed(values: Iterable[str | int] | int) -> list[str | int]:
-    return [values] if isinstance(values, str | int) else list(values)
+def _listed(values: Any) -> list[Any]:
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return list(values)
+    return [] if values is None else [values]

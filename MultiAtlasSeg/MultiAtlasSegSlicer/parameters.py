@@ -8,6 +8,8 @@ from typing import Any
 
 import slicer
 
+from MultiAtlasSegLib.pipeline.settings import Settings
+
 FORMAT_VERSION = 1
 
 _VERSION = "format_version"
@@ -56,6 +58,8 @@ class Parameters:
     initial_labels = _Node()
     reference = _Node()
     comparison = _Node()
+    lesion = _Node()
+    roi = _Node()
 
     library = _Value("")
     recipe = _Value("default")
@@ -67,6 +71,7 @@ class Parameters:
     study_scans = _Value("")
     study_results = _Value("")
     validation = _Value("")
+    lesion_segment = _Value("")  # a segment's ID; none means all
 
     def __init__(self, node: slicer.vtkMRMLScriptedModuleNode) -> None:
         self.node = node
@@ -90,3 +95,14 @@ class Parameters:
         self.node.SetParameter(_VERSION, str(FORMAT_VERSION))
         change()
         self.node.EndModify(was_modifying)
+
+
+def setting_texts(settings: Settings) -> dict[str, str]:
+    return {key: setting_text(value) for key, value in settings.values().items()}
+
+
+def setting_text(value: object) -> str:
+    """Return a setting's value as its editor shows it, and as `Parameters.settings` holds it."""
+    if isinstance(value, tuple | list):
+        return ", ".join(map(str, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -24,8 +24,9 @@ from MultiAtlasSegLib.version import __version__
 from MultiAtlasSegSlicer.commands import as_settings, library_argument, run_arguments
 from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.nodes.geometry import Placement
+from MultiAtlasSegSlicer.nodes.hints import lesion_fault, roi_box
 from MultiAtlasSegSlicer.nodes.results import ResultNodes, csv_columns
-from MultiAtlasSegSlicer.nodes.segments import add_segmentation, segmentation_grid, segmentation_labels
+from MultiAtlasSegSlicer.nodes.segments import add_segmentation, find_segment, segmentation_grid, segmentation_labels
 from MultiAtlasSegSlicer.nodes.tables import fill_table
 from MultiAtlasSegSlicer.nodes.volumes import add_volume, node_labels, node_scan, volume_placement
 from MultiAtlasSegSlicer.result_files import read_result
@@ -55,10 +56,13 @@ def start_segment(
     confidence: bool = False,
     folder: StrPath | None = None,
     threads: int | None = None,
+    lesion: slicer.vtkMRMLNode | None = None,
+    lesion_segment: str | None = None,
+    roi: slicer.vtkMRMLMarkupsROINode | None = None,
 ) -> Job:
     """Label a volume. The job's value is the segmentation node: `output`, or a new one."""
     settings = as_settings(settings)
-    if fault := files_fault(settings, folder):
+    if fault := files_fault(settings, folder) or lesion_fault(lesion, lesion_segment, output):
         raise InputError(fault)
     if output is not None and not output.IsA("vtkMRMLSegmentationNode"):
         raise InputError(f"'{output.GetName()}' is no segmentation, so it cannot be the output. Give one, or none.")
@@ -77,6 +81,11 @@ def start_segment(
             arguments += ["--mask", _export(job, mask, "mask.nii", _world_mask(mask, scan, placement))]
         if initial_labels is not None:
             arguments += ["--initial-labels", _export_labels(job, initial_labels, "initial_labels")]
+        if lesion is not None:
+            outline = _world_mask(lesion, scan, placement, lesion_segment)
+            arguments += ["--lesion", _export(job, lesion, "lesion.nii", outline)]
+        if roi is not None:
+            arguments += ["--roi", *(f"{number:f}" for number in roi_box(roi))]
         arguments += [f"--atlases={library_argument(library)}", "--quiet"]
         arguments += run_arguments(job, settings, structures=structures, only=only, exclude=exclude, threads=threads)
         if placement.own_to_world is not None:
@@ -85,7 +94,7 @@ def start_segment(
         def collect() -> slicer.vtkMRMLSegmentationNode:
             files = read_result(destination, confidence=confidence)
             node = _still_there(output) or _new_segmentation(name)
-            spared = (scan, second_channel, mask, initial_labels)
+            spared = (scan, second_channel, mask, initial_labels, lesion)
             ResultNodes(node).replace(files, placement, _still_there(scan), spared=spared)
             job.note(f"Labelled {len(files.labels[1])} structures. Quality: {files.record['quality']['status']}.")
             if folder is not None:
@@ -205,9 +214,12 @@ def _export_labels(job: Job, node: slicer.vtkMRMLNode, stem: str) -> Path:
     return _export_segments(job, node, stem, Placement.under(parent, segmentation_grid(node)), parent)
 
 
-def _world_mask(mask: slicer.vtkMRMLNode, scan: slicer.vtkMRMLScalarVolumeNode, placement: Placement) -> LabelMap:
+def _world_mask(
+    mask: slicer.vtkMRMLNode, scan: slicer.vtkMRMLScalarVolumeNode, placement: Placement, segment: str | None = None
+) -> LabelMap:
     if mask.IsA("vtkMRMLSegmentationNode"):
-        labels, _ = segmentation_labels(mask, placement.own, scan.GetParentTransformNode())
+        only = find_segment(mask, segment) if segment else None
+        labels, _ = segmentation_labels(mask, placement.own, scan.GetParentTransformNode(), only=only)
     else:
         labels, placement = node_labels(mask), volume_placement(mask)
     return placement.to_world(labels.with_voxels(labels.voxels != 0))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import slicer
 
+from MultiAtlasSegLib import Settings
 from MultiAtlasSegLib.atlases.catalog import CATALOG
 from MultiAtlasSegSlicer.nodes.results import ResultNodes
 from slicer_module import quick, scenes, user
@@ -79,6 +80,50 @@ def test_validate_and_train_use_the_current_settings(app, panel, phantom, tmp_pa
     user.click(ui.trainButton)
     user.wait(panel)
     assert panel.library.activity.ui.stageLabel.text == "Done" and panel.library.activity.ui.log.plainText
+
+
+def test_a_folder_is_imported_with_the_choice_that_it_leaves_open(app, panel, logic, tmp_path):
+    source, library = tmp_path / "traced", tmp_path / "library"
+    for seed, name in enumerate(("ann", "bob")):
+        image, labels = libraries.blocks(seed)
+        libraries.save(source / f"{name}_T1.nii.gz", image)
+        libraries.save(source / f"{name}_lobes_seg.nii.gz", labels * (labels < 10))
+        libraries.save(source / f"{name}_core_seg.nii.gz", labels * (labels > 10))
+    user.browse(panel.segment.ui.libraryPath, source)
+    assert "press Import" in panel.library.ui.reasonLabel.text
+    app.user.paths, app.user.texts = [source, library], ["--labels 'lobes'"]
+    user.pick(panel.segment.ui.importButton, "Another tool's folder...")
+    user.wait(panel)
+    assert "Choose one with --labels" in app.user.questions.pop()
+    assert panel.segment.ui.libraryPath.currentPath == str(library)
+    assert panel.segment.ui.libraryLabel.text == "2 atlases, 2 structures"
+
+    logic.import_library(source, tmp_path / "cores", labels="core", exclude=["bob"])
+    (path,) = (tmp_path / "cores" / "labels").iterdir()
+    assert np.unique(nibabel.load(path).dataobj).tolist() == [0, 2035]
+
+
+def test_a_library_is_tuned_and_packed_and_the_pack_labels_with_its_own_settings(app, panel, tmp_path):
+    ui, scan = panel.library.ui, scenes.volume_node(libraries.blocks(7)[0], libraries.AFFINE)
+    quick.prepare(panel, scan, libraries.write_library(tmp_path / "library", "abcd"))
+    app.user.paths, app.user.answers = [tmp_path / "tuned", tmp_path / "all.zip", tmp_path / "all.zip"], [True]
+    user.click(ui.tuneButton)
+    user.wait(panel)
+    tuned = Settings.load(tmp_path / "tuned.toml")
+    assert tuned["registration.method"] == "affine" and panel.session.settings().values() == tuned.values()
+    user.click(ui.packButton)
+    user.wait(panel)
+
+    user.click(panel.advanced.ui.resetButton)
+    user.pick(ui.importButton, "A pack...")
+    user.wait(panel)
+    assert user.items(ui.atlasList) == list("abcd") and "pack cannot be changed" in ui.reasonLabel.text
+    user.click(panel.segment.ui.packedSettingsButton)
+    assert not panel.segment.ui.packedSettingsButton.visible
+    user.click(panel.segment.ui.applyButton)
+    user.wait(panel)
+    record = ResultNodes(panel.session.parameters.output).record
+    assert (record["inputs"]["library"]["name"], record["methods"]["registration"]) == ("all.zip", "affine")
 
 
 def test_nothing_is_downloaded_without_consent_and_a_failure_is_shown(app, panel, monkeypatch, tmp_path):

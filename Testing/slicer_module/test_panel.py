@@ -194,7 +194,7 @@ def test_a_failed_check_is_shown_with_its_labels_and_the_worst_structure_first(a
     user.wait(panel)
     result = ResultNodes(panel.session.parameters.output)
     assert panel.result.ui.qualityLabel.text.startswith("THE QUALITY CHECK FAILED")
-    assert result.record["quality"]["findings"][0]["message"][1:] in panel.result.ui.qualityLabel.text
+    assert result.record["quality"]["findings"][0]["message"][1:] in user.items(panel.result.ui.findingList)[0]
 
     table, names = result.table.GetTable(), [row["name"] for row in table_rows(result.table)]
     for row, (flag, dice) in enumerate([("ok", 0.5), ("warn", 0.8), ("fail", 0.9), ("warn", 0.7)] + [("ok", 0.9)] * 11):

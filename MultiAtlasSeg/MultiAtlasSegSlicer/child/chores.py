@@ -13,13 +13,14 @@ from MultiAtlasSegSlicer.child.training_time import time_training
 DEMO_ATLASES, DEMO_SPACING_MM = 5, 3.0
 
 
-def read_table(progress: Progress, library: Path, destination: Path) -> None:
-    """Write the id and name of each of a library's structures, as JSON."""
+def read_library(progress: Progress, library: Path, destination: Path) -> None:
+    """Write a library's atlas ids, its structures' ids and names, and the path of a pack's settings, as JSON."""
     from MultiAtlasSegLib.atlases.library import AtlasLibrary
 
     atlases = AtlasLibrary(library)
     atlases.prepare(progress=progress)
-    destination.write_text(json.dumps([(label.id, label.name) for label in atlases.table]), "ascii")
+    labels = [(label.id, label.name) for label in atlases.table]
+    destination.write_text(json.dumps([atlases.ids, labels, str(atlases.packed_settings or "")]), "ascii")
 
 
 def write_demo(progress: Progress, folder: Path) -> None:
@@ -34,7 +35,7 @@ def write_demo(progress: Progress, folder: Path) -> None:
 
 
 CHORES: dict[str, Callable[..., None]] = {
-    "read-table": read_table,
+    "read-library": read_library,
     "write-demo": write_demo,
     "time-training": time_training,
     "install-kernels": install_kernels,

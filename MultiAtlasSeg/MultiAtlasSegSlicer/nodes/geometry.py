@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Volume
 
 AnyVolume = TypeVar("AnyVolume", bound=Volume)
+Point = tuple[float, float, float]
 
 _LARGEST_SHEAR = 1e-4  # the cosine between two axes that still count as perpendicular
 _LARGEST_ROUNDING_MM = 0.01  # NIfTI stores a grid in single precision
@@ -56,6 +58,10 @@ def transform_between(
     transform = vtk.vtkGeneralTransform()
     slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(source, target, transform)
     return transform
+
+
+def centre_views(point: Point) -> None:
+    slicer.vtkMRMLSliceNode.JumpAllSlices(slicer.mrmlScene, *point, slicer.vtkMRMLSliceNode.CenteredJumpSlice)
 
 
 def resample(volume: AnyVolume, grid: Grid, grid_to_volume: vtk.vtkAbstractTransform) -> AnyVolume:
@@ -126,6 +132,11 @@ class Placement:
             world2own = self.own.index2world @ self.world.world2index
             return replace(volume, grid=Grid(volume.grid.shape, world2own @ volume.grid.index2world))
         return resample(volume, self.own, self.own_to_world)
+
+    def point_from_world(self, point: Sequence[float]) -> list[float]:
+        if self.own_to_world is None:
+            return list((self.own.index2world @ self.world.world2index @ [*point, 1])[:3].tolist())
+        return list(self.own_to_world.GetInverse().TransformDoublePoint(*point))
 
     def adopt(self, node: slicer.vtkMRMLTransformableNode) -> None:
         """Put a node under the same transform."""

@@ -9,14 +9,14 @@ from typing import Any
 import slicer
 
 from MultiAtlasSegLib.core.images import Scan
-from MultiAtlasSegSlicer.nodes.geometry import Placement
-from MultiAtlasSegSlicer.nodes.segments import fill_segmentation
+from MultiAtlasSegSlicer.nodes.geometry import Placement, Point, transform_between
+from MultiAtlasSegSlicer.nodes.segments import fill_segmentation, point_inside, segment_labels
 from MultiAtlasSegSlicer.nodes.tables import fill_table
 from MultiAtlasSegSlicer.nodes.volumes import fill_volume
 from MultiAtlasSegSlicer.result_files import ResultFiles
 
-# These five are stored in scenes: never change them.
-_OWNER, _PART = "MultiAtlasSeg.Result", "MultiAtlasSeg.Part"
+# These are stored in scenes: never change them.
+_OWNER, _PART, _PLACES = "MultiAtlasSeg.Result", "MultiAtlasSeg.Part", "MultiAtlasSeg.Places"
 _VOLUMES, _RECORD, _REPORT = "Volumes", "Record", "Report"
 
 _STRUCTURE_COLUMNS = {
@@ -83,6 +83,25 @@ class ResultNodes:
                 parts.setdefault(node.GetAttribute(_PART), node)
         return parts
 
+    @property
+    def findings(self) -> list[dict[str, Any]]:
+        """What the quality check found, worst first: each with `severity`, `message` and its structures' `labels`."""
+        return list(self.record.get("quality", {}).get("findings", ()))
+
+    def finding_place(self, index: int) -> Point | None:
+        """Return where in the world a finding now is: at its own place, else in its first structure, else None."""
+        places = json.loads(self.parts[_RECORD].GetAttribute(_PLACES) or "[]")
+        if index < len(places) and places[index]:
+            return transform_between(self.segmentation.GetParentTransformNode(), None).TransformDoublePoint(
+                *places[index]
+            )
+        return next(filter(None, map(self.structure_place, self.findings[index]["labels"])), None)
+
+    def structure_place(self, label_id: int) -> Point | None:
+        """Return a world point inside a structure; None if it is empty."""
+        segment_ids = {label.id: segment_id for segment_id, label in segment_labels(self.segmentation).items()}
+        return point_inside(self.segmentation, segment_ids[label_id]) if label_id in segment_ids else None
+
     def replace(
         self,
         files: ResultFiles,
@@ -111,7 +130,10 @@ class ResultNodes:
                 fill_segmentation(node, placement.from_world(image[0]), image[1])
                 node.GetDisplayNode().SetVisibility(False)
             _place(node, placement, scan)
-        self._add("vtkMRMLTextNode", _RECORD).SetText(json.dumps(files.record, indent=2))
+        record = self._add("vtkMRMLTextNode", _RECORD)
+        record.SetText(json.dumps(files.record, indent=2))
+        places = [finding.get("place_mm") for finding in files.record["quality"]["findings"]]
+        record.SetAttribute(_PLACES, json.dumps([place and placement.point_from_world(place) for place in places]))
         if files.report is not None:
             self._add("vtkMRMLTextNode", _REPORT).SetText(files.report, _UTF_8)
         if rows := files.tissue_volumes:

@@ -6,17 +6,18 @@ import functools
 import html
 
 import qt
+import slicer
 
 from MultiAtlasSegLib.core.errors import MultiAtlasSegError
 from MultiAtlasSegLib.core.options import Rules
 from MultiAtlasSegLib.pipeline.settings import Settings, describe_settings
 from MultiAtlasSegSlicer.child.kernels import has_kernels
-from MultiAtlasSegSlicer.panels.dialogs import ask_file
+from MultiAtlasSegSlicer.nodes.segments import segment_labels
+from MultiAtlasSegSlicer.panels.dialogs import SETTINGS_FILES, ask_file
 from MultiAtlasSegSlicer.panels.kernel_offer import offer_kernels
 from MultiAtlasSegSlicer.panels.section import Activity, Section, show, unless
 from MultiAtlasSegSlicer.panels.session import Session
-
-_SETTINGS_FILES = "Settings (*.toml)"
+from MultiAtlasSegSlicer.parameters import setting_text, setting_texts
 
 
 class AdvancedSection(Section):
@@ -25,10 +26,14 @@ class AdvancedSection(Section):
         self.activity = Activity(self)
         self.editors: dict[str, qt.QWidget] = {}
         self._kinds: dict[str, str] = {}
+        self._segments: dict[str, str] = {}  # the entries of the lesion's list: names by segment ID
         ui = self.ui
         self.bind_node(ui.secondChannelSelector, "second_channel")
         self.bind_node(ui.maskSelector, "mask")
         self.bind_node(ui.initialLabelsSelector, "initial_labels")
+        self.bind_node(ui.lesionSelector, "lesion", self._choose_lesion)
+        self.on(ui.lesionSegmentBox, "currentIndexChanged(int)", self._choose_lesion_segment)
+        self.bind_node(ui.roiSelector, "roi")
         self.bind_folder(ui.folderPath, "folder")
         self.bind(ui.threadsBox, "value", "valueChanged(int)", "threads")
         self.on_click(ui.kernelsButton, lambda: offer_kernels(self.activity))
@@ -53,22 +58,42 @@ class AdvancedSection(Section):
         for key, editor in self.editors.items():
             text = str(texts.get(key, ""))
             if self._kinds[key] == "switch":
-                show(editor, "checked", text == _text(True))
+                show(editor, "checked", text == setting_text(True))
             elif self._kinds[key] == "choice":
                 show(editor, "currentIndex", editor.findText(text))
             else:
                 show(editor, "text", text)
+        self._list_lesion_segments()
         installed = has_kernels()
         self.ui.kernelsButton.text = "Installed" if installed else "Install..."
         self.enable(self.ui.kernelsButton, "They are installed." if installed else self.session.busy_fault())
         self.enable(self.ui.resetButton, unless(self.parameters.settings, "No setting differs from the recipe's."))
+
+    def _choose_lesion(self, node: slicer.vtkMRMLNode | None) -> None:
+        self.parameters.lesion_segment = ""
+        self.parameters.lesion = node
+
+    def _choose_lesion_segment(self, index: int) -> None:
+        self.parameters.lesion_segment = list(self._segments)[index]
+
+    def _list_lesion_segments(self) -> None:
+        box, node, chosen = self.ui.lesionSegmentBox, self.parameters.lesion, self.parameters.lesion_segment
+        box.visible = has_segments = node is not None and bool(node.IsA("vtkMRMLSegmentationNode"))
+        labels = segment_labels(node) if has_segments else {}
+        segments = {"": "All its segments"} | {segment_id: label.name for segment_id, label in labels.items()}
+        if list(segments.items()) != list(self._segments.items()):
+            self._segments = segments
+            box.clear()
+            for name in segments.values():
+                box.addItem(name)
+        show(box, "currentIndex", list(segments).index(chosen) if chosen in segments else -1)
 
     def _editor(self, key: str, default: object, rules: Rules) -> qt.QWidget:
         """Numbers are typed as text, so that the library reads and checks them as it does `--set`."""
         change = functools.partial(self._change, key)
         if isinstance(default, bool):
             editor, self._kinds[key] = qt.QCheckBox(), "switch"
-            self.on(editor, "toggled(bool)", lambda checked: change(_text(checked)))
+            self.on(editor, "toggled(bool)", lambda checked: change(setting_text(checked)))
         elif rules.choices:
             editor, self._kinds[key] = qt.QComboBox(), "choice"
             for choice in rules.choices:
@@ -87,31 +112,18 @@ class AdvancedSection(Section):
 
     def _recipe_texts(self) -> dict[str, str]:
         try:
-            return _texts(Settings.recipe(self.parameters.recipe))
+            return setting_texts(Settings.recipe(self.parameters.recipe))
         except MultiAtlasSegError:  # a scene may name a recipe of a later release; the Segment section says so
             return {}
 
     def _load(self) -> None:
-        if path := ask_file("Load settings", _SETTINGS_FILES):
-            settings = Settings.load(path)
-            self.parameters.recipe = settings.recipe_name
-            own = self._recipe_texts()
-            self.parameters.settings = {key: text for key, text in _texts(settings).items() if text != own[key]}
+        if path := ask_file("Load settings", SETTINGS_FILES):
+            self.session.use_settings(Settings.load(path))
 
     def _save(self) -> None:
         settings = self.session.settings()
-        if path := ask_file("Save settings", _SETTINGS_FILES, save_as="settings.toml"):
+        if path := ask_file("Save settings", SETTINGS_FILES, save_as="settings.toml"):
             settings.save(path)
-
-
-def _texts(settings: Settings) -> dict[str, str]:
-    return {key: _text(value) for key, value in settings.values().items()}
-
-
-def _text(value: object) -> str:
-    if isinstance(value, tuple | list):
-        return ", ".join(map(str, value))
-    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _words(name: str) -> str:

@@ -13,6 +13,8 @@ import slicer
 
 from MultiAtlasSegLib.core.errors import Cancelled, InputError, MultiAtlasSegError
 
+SETTINGS_FILES, PACK_FILES = "Settings (*.toml)", "Packed libraries (*.zip)"
+
 _TITLE = "MultiAtlasSeg"
 _DIALOG_COLUMNS = 90  # an input dialog does not wrap its question
 
@@ -62,6 +64,10 @@ def ask_folder(caption: str, start: str = "") -> Path | None:
 def ask_file(caption: str, name_filter: str, *, save_as: str | None = None) -> Path | None:
     dialog = qt.QFileDialog.getOpenFileName if save_as is None else qt.QFileDialog.getSaveFileName
     chosen = dialog(slicer.util.mainWindow(), caption, save_as or "", name_filter)
+    if chosen and save_as and not Path(chosen).suffix:  # Qt's own dialog adds none, and so asked about another file
+        chosen += Path(save_as).suffix
+        if Path(chosen).exists() and not confirm(f"{chosen} exists. Replace it?"):
+            return None
     return Path(chosen) if chosen else None
 
 

@@ -1,4 +1,4 @@
-"""The Library section: create, download, list, add to, prune, check, validate and train a library."""
+"""The Library section: get, list, add to, prune, check, validate, train, tune and pack a library."""
 
 from __future__ import annotations
 
@@ -7,19 +7,27 @@ from pathlib import Path
 import slicer
 
 from MultiAtlasSegLib.atlases.cache import cache_folder
+from MultiAtlasSegLib.atlases.packs import is_pack
 from MultiAtlasSegLib.core.labels import LabelTable, plain_name
+from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegSlicer import tasks
-from MultiAtlasSegSlicer.commands import start_command, start_run
+from MultiAtlasSegSlicer.commands import start_command, start_pack, start_run, start_tune
 from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.nodes.segments import segment_labels
-from MultiAtlasSegSlicer.panels.dialogs import ask_folder, confirm, open_in_browser
+from MultiAtlasSegSlicer.panels.dialogs import (
+    PACK_FILES,
+    SETTINGS_FILES,
+    ask_file,
+    ask_folder,
+    confirm,
+    open_in_browser,
+)
 from MultiAtlasSegSlicer.panels.library_sources import LibrarySources
 from MultiAtlasSegSlicer.panels.section import Activity, Section, file_name, show_text, unless
 from MultiAtlasSegSlicer.panels.session import Session
 from MultiAtlasSegSlicer.panels.training_offer import offer_training
 
 _USUAL_GAPS = 0.1  # the share of a library's structures that a whole atlas may lack, since some are rare
-_IN_THE_CACHE = "This library lies in the cache, which may be cleared, so it cannot be changed. Create or download one."
 
 
 class LibrarySection(Section):
@@ -42,6 +50,8 @@ class LibrarySection(Section):
         self.on_click(ui.checkButton, lambda: self.activity.run(start_command("atlases", "check", self._folder)))
         self.on_click(ui.validateButton, self._validate)
         self.on_click(ui.trainButton, lambda: offer_training(self.activity, self._train))
+        self.on_click(ui.tuneButton, self._tune)
+        self.on_click(ui.packButton, lambda: offer_training(self.activity, self._pack))
         self.on_click(ui.reportButton, lambda: open_in_browser(self._report))
 
     @property
@@ -67,12 +77,11 @@ class LibrarySection(Section):
             for selector, node in zip(selectors, nodes, strict=True):
                 selector.setCurrentNode(node)
             self._suggest_name()
-        busy, unusable = self.session.busy_fault(), None if library.folder else library.fault
-        cached = library.folder is not None and library.folder.resolve().is_relative_to(cache_folder().resolve())
-        uneditable = busy or unusable or (_IN_THE_CACHE if cached else None)
+        busy, unusable = self.session.busy_fault(), None if library.folder else library.fault or "Choose a library."
+        uneditable = busy or unusable or _why_fixed(self._folder)
         self.enable(ui.checkButton, busy or unusable)
         self.enable(ui.removeButton, uneditable or unless(ui.atlasList.currentRow >= 0, "Select an atlas in the list."))
-        for button in (ui.validateButton, ui.trainButton):
+        for button in (ui.validateButton, ui.trainButton, ui.tuneButton, ui.packButton):
             self.enable(button, self.session.run_fault())
         fault = (
             uneditable
@@ -146,3 +155,25 @@ class LibrarySection(Section):
 
     def _train(self) -> None:
         self.activity.run(start_run("atlases", "train", self._folder, **self.session.run_options()))
+
+    def _tune(self) -> None:
+        if path := ask_file("Save the tuned settings", SETTINGS_FILES, save_as="tuned.toml"):
+            job = start_tune(self._folder, path, minutes=self.ui.minutesBox.value, **self.session.run_options())
+            self.activity.run(job, self._tuned)
+
+    def _tuned(self, settings: Settings) -> None:
+        if not self.session.has_settings(settings) and confirm("Use the tuned settings in the panel?"):
+            self.session.use_settings(settings)
+
+    def _pack(self) -> None:
+        if path := ask_file("Save the pack", PACK_FILES, save_as=f"{self._folder.stem}.zip"):
+            self.activity.run(start_pack(self._folder, path, **self.session.run_options()))
+
+
+def _why_fixed(library: Path) -> str | None:
+    """Say why a library's atlases cannot be changed, if so."""
+    if is_pack(library):
+        return "A pack cannot be changed. Unzip it, and choose that folder."
+    if library.resolve().is_relative_to(cache_folder().resolve()):
+        return "This library lies in the cache, which may be cleared, so it cannot be changed. Create or download one."
+    return None

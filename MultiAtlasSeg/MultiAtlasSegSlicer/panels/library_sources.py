@@ -8,12 +8,10 @@ from pathlib import Path
 
 from MultiAtlasSegLib.atlases.catalog import CATALOG
 from MultiAtlasSegLib.core.errors import InputError
-from MultiAtlasSegSlicer.commands import start_command
+from MultiAtlasSegSlicer.commands import start_command, start_import
 from MultiAtlasSegSlicer.job import Job
-from MultiAtlasSegSlicer.panels.dialogs import ask_file, ask_folder, ask_text, confirm, sentence
+from MultiAtlasSegSlicer.panels.dialogs import PACK_FILES, ask_file, ask_folder, ask_text, confirm, sentence
 from MultiAtlasSegSlicer.panels.section import Activity, Section
-
-PACK_FILES = "Packed libraries (*.zip)"
 
 
 class LibrarySources:
@@ -68,7 +66,7 @@ class LibrarySources:
             if any(folder.glob("images/*")):  # the import is whole even if the check after it found a fault
                 self._use(folder)
 
-        job = start_command("atlases", "import", source, folder, *options)
+        job = start_import(source, folder, options)
         self._activity.run(job, ended=use, recover=ask_options)
 
     def _use(self, path: Path) -> None:

@@ -6,8 +6,9 @@ import math
 
 import slicer
 
+from MultiAtlasSegSlicer.nodes.geometry import Point, centre_views
 from MultiAtlasSegSlicer.nodes.results import ResultNodes, is_ours
-from MultiAtlasSegSlicer.nodes.segments import has_surfaces, point_inside, segment_labels
+from MultiAtlasSegSlicer.nodes.segments import has_surfaces
 from MultiAtlasSegSlicer.nodes.tables import Row, table_rows
 from MultiAtlasSegSlicer.panels.dialogs import open_in_browser, sentence
 from MultiAtlasSegSlicer.panels.section import Section, show, show_text, unless
@@ -40,7 +41,16 @@ class ResultSection(Section):
         ui = self.ui
         self.on(ui.show3DButton, "toggled(bool)", self._show_surfaces)
         self.on(ui.worstFirstBox, "clicked(bool)", lambda _: self._draw_table())
-        self.on(ui.table, "cellClicked(int,int)", lambda row, _: self._jump(self.view.rows[row]))
+        self.on(
+            ui.table,
+            "cellClicked(int,int)",
+            lambda row, _: self._go_to(self._result.structure_place(self.view.rows[row]["label"])),
+        )
+        self.on(
+            ui.findingList,
+            "itemClicked(QListWidgetItem*)",
+            lambda _: self._go_to(self._result.finding_place(ui.findingList.currentRow)),
+        )
         self.on(ui.overlayBox, "currentIndexChanged(int)", self._show_overlay)
         self.on_click(ui.editButton, self._correct)
         self.on_click(ui.reportButton, lambda: open_in_browser(session.temporary_page(self._result.report or "")))
@@ -75,12 +85,21 @@ class ResultSection(Section):
         self._drawn = state
         ui.section.collapsed = table is None
         self.enable(ui.reportButton, unless(output and self._result.report, "No run has made a report of this output."))
-        show_text(ui.qualityLabel, _verdict(self._result.record.get("quality")) if output else None)
+        self._draw_findings()
         ui.overlayBox.clear()
         for name in ("Nothing", *(self._result.images if output else ())):
             ui.overlayBox.addItem(name)
         self.enable(ui.overlayBox, unless(self._overlays, "No run has made another image for this output."))
         self._draw_table()
+
+    def _draw_findings(self) -> None:
+        ui, output = self.ui, self.parameters.output
+        status = self._result.record.get("quality", {}).get("status") if output else None
+        show_text(ui.qualityLabel, _VERDICTS.get(status or "", status))
+        ui.findingList.clear()
+        for finding in self._result.findings if output else ():
+            ui.findingList.addItem(("Failed: " if finding["severity"] == "fail" else "") + sentence(finding["message"]))
+        ui.findingList.visible = ui.findingList.count > 0
 
     def _draw_table(self) -> None:
         table = self._result.table if self.parameters.output else None
@@ -90,13 +109,9 @@ class ResultSection(Section):
     def _resorted(self) -> None:
         self.ui.worstFirstBox.checked = False
 
-    def _jump(self, row: Row) -> None:
-        output = self.parameters.output
-        for segment_id, label in segment_labels(output).items():
-            if label.id == row["label"] and (point := point_inside(output, segment_id)):
-                slicer.vtkMRMLSliceNode.JumpAllSlices(
-                    slicer.mrmlScene, *point, slicer.vtkMRMLSliceNode.CenteredJumpSlice
-                )
+    def _go_to(self, place: Point | None) -> None:
+        if place is not None:
+            centre_views(place)
 
     def _show_surfaces(self, shown: bool) -> None:
         output = self.parameters.output
@@ -124,13 +139,6 @@ class ResultSection(Section):
         editor = slicer.modules.segmenteditor.widgetRepresentation().self().editor
         editor.setSegmentationNode(self.parameters.output)
         editor.setSourceVolumeNode(self._result.scan or self.parameters.scan)
-
-
-def _verdict(quality: dict | None) -> str | None:
-    if not quality:
-        return None
-    lines = (f"\u2022 {sentence(finding['message'])}" for finding in quality["findings"])
-    return "\n".join([_VERDICTS.get(quality["status"], quality["status"]), *lines])
 
 
 def _trust(row: Row) -> tuple[int, float]:

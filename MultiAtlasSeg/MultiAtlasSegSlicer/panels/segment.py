@@ -13,6 +13,7 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.labels import LabelTable, plain_name
 from MultiAtlasSegLib.pipeline.settings import recipe_descriptions
 from MultiAtlasSegSlicer import tasks
+from MultiAtlasSegSlicer.nodes.hints import lesion_fault, roi_fault
 from MultiAtlasSegSlicer.nodes.volumes import volume_fault
 from MultiAtlasSegSlicer.panels.dialogs import confirm
 from MultiAtlasSegSlicer.panels.kernel_offer import offer_kernels_once
@@ -42,6 +43,7 @@ class SegmentSection(Section):
         self.on(ui.structureList, "itemChanged(QListWidgetItem*)", lambda _: self._store_structures())
         self.on_click(ui.allStructuresButton, lambda: setattr(self.parameters, "structures", []))
         self.on_click(ui.applyButton, lambda: offer_kernels_once(self.activity, self._offer_training))
+        self.on_click(ui.packedSettingsButton, self._use_packed_settings)
         self.on_click(ui.demoButton, self.run_demo)
         session.views.append(self._list_library)
 
@@ -54,6 +56,8 @@ class SegmentSection(Section):
         if library.table is not None:
             counts.append(_count(len(library.table), "structure", "structures"))
         show_text(ui.libraryLabel, ", ".join(counts) if library.ids else None)
+        packed = library.packed_settings
+        ui.packedSettingsButton.visible = packed is not None and not self.session.has_settings(packed)
         show(ui.recipeBox, "currentIndex", ui.recipeBox.findText(self.parameters.recipe))
         changed = f" ({_count(changes, 'setting', 'settings')} changed under Advanced)" if changes else ""
         timing = " Apply first says how long any training will take." if may_train(self.session) else ""
@@ -71,10 +75,15 @@ class SegmentSection(Section):
             self.ui.libraryPath.addCurrentPathToHistory()
 
     def _fault(self) -> str | None:
-        scan = self.parameters.scan
-        scan_fault = volume_fault(scan) if scan else "Select a scan."
+        given = self.parameters
+        scan_fault = volume_fault(given.scan) if given.scan else "Select a scan."
         fault = self.session.busy_fault() or scan_fault or self.session.run_fault()
-        return fault or tasks.files_fault(self.session.settings(), self.parameters.folder)
+        fault = fault or lesion_fault(given.lesion, given.lesion_segment, given.output) or roi_fault(given.roi)
+        return fault or tasks.files_fault(self.session.settings(), given.folder)
+
+    def _use_packed_settings(self) -> None:
+        if self.session.library.packed_settings is not None:
+            self.session.use_settings(self.session.library.packed_settings)
 
     def _choose_recipe(self, index: int) -> None:
         name = self.ui.recipeBox.itemText(index)
@@ -134,6 +143,9 @@ class SegmentSection(Section):
             second_channel=given.second_channel,
             mask=given.mask,
             initial_labels=given.initial_labels,
+            lesion=given.lesion,
+            lesion_segment=given.lesion_segment if given.lesion else None,
+            roi=given.roi,
             folder=_new_folder(Path(given.folder), file_name(given.scan.GetName())) if given.folder else None,
             **self.session.run_options(),
         )

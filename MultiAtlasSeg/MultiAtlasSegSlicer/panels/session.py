@@ -18,7 +18,7 @@ from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.nodes.results import ResultNodes, is_part
 from MultiAtlasSegSlicer.panels.chosen_library import ChosenLibrary
 from MultiAtlasSegSlicer.panels.dialogs import sentence
-from MultiAtlasSegSlicer.parameters import Parameters
+from MultiAtlasSegSlicer.parameters import Parameters, setting_texts
 
 _LAST_LIBRARY = "MultiAtlasSeg/LastLibrary"
 _BEFORE_SELECTORS, _AFTER_SELECTORS = 100.0, -100.0  # observers' priorities; node selectors use -10 and 10
@@ -84,6 +84,7 @@ class Session(slicer.util.VTKObservationMixin):
         given = self.parameters
         if scan is not given.scan:
             given.second_channel = given.mask = given.initial_labels = given.reference = given.comparison = None
+            given.lesion = given.roi = None
         if given.output is not None and ResultNodes(given.output).scan not in (None, scan):
             given.output = None
         given.scan = scan
@@ -102,6 +103,18 @@ class Session(slicer.util.VTKObservationMixin):
 
     def settings(self) -> Settings:
         return Settings.recipe(self.parameters.recipe).with_values(self.parameters.settings)
+
+    def use_settings(self, settings: Settings) -> None:
+        own = setting_texts(Settings.recipe(settings.recipe_name))
+        self.parameters.recipe = settings.recipe_name
+        self.parameters.settings = {key: text for key, text in setting_texts(settings).items() if text != own[key]}
+
+    def has_settings(self, settings: Settings) -> bool:
+        """Tell whether the panel's settings have the values of these."""
+        try:
+            return self.settings().values() == settings.values()
+        except MultiAtlasSegError:
+            return False
 
     def run_options(self) -> dict[str, Any]:
         """The choices that Validate, Train and a study share with Apply."""
