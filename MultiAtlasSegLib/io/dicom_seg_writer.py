@@ -164,7 +164,7 @@ def _copy_patient(segmentation: Dataset, header: Dataset) -> None:
     known = Dataset(dict(header.items()))
     known["SOPClassUID"] = pydicom.DataElement("SOPClassUID", "UI", MRImageStorage)  # highdicom knows no private class
     segmentation.copy_patient_and_study_information(known)
-    segmentation.update({keyword: header.get(keyword) for keyword in _LOSSY if header.get(keyword)})
+    segmentation.update(_dataset(**{keyword: header.get(keyword) for keyword in _LOSSY if header.get(keyword)}))
     segmentation.SpecificCharacterSet = "ISO_IR 192"  # UTF-8, for the structures' names
 
 
@@ -226,7 +226,8 @@ def _terminology_codes(entry: str) -> list[Code | None]:
 
 def _dataset(**values: object) -> Dataset:
     dataset = Dataset()
-    dataset.update(values)
+    for keyword, value in values.items():
+        setattr(dataset, keyword, value)
     return dataset
 
 

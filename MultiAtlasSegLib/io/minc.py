@@ -139,7 +139,7 @@ def _read_minc2(path: Path) -> tuple[np.ndarray, np.ndarray]:
         copy = Path(folder, "image.mnc")
         with writing(copy), copy.open("wb") as file:
             _unpack(path, file)
-        with copy.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        with copy.open("rb") as written, mmap.mmap(written.fileno(), 0, access=mmap.ACCESS_READ) as content:
             if _IRREGULAR_AXIS.search(content):
                 raise _irregular(path)
         reader.SetImageIO("MINCImageIO")
@@ -153,8 +153,8 @@ def _read_minc2(path: Path) -> tuple[np.ndarray, np.ndarray]:
                 )
             shape = stored.checked_shape(path, reader.GetSize())
             image = reader.Execute()
-        except RuntimeError:
-            raise stored.damaged(path, "it is truncated, or is an HDF5 file without a MINC image") from None
+        except (RuntimeError, UnicodeDecodeError):  # the second if ITK's message quotes damaged text
+            raise stored.damaged(path, "it is truncated or corrupt, or is an HDF5 file without a MINC image") from None
     count = image.GetDimension()
     matrix = np.eye(4)
     matrix[:3, :3] = (np.reshape(image.GetDirection(), (count, count)) * image.GetSpacing())[:3, :3]

@@ -58,7 +58,7 @@ class InputReader:
         from MultiAtlasSegLib.io.dicom_seg_writer import dicom_source, write_dicom_seg
 
         source = dicom_source(scan, series=series, progress=self.progress)
-        return source and partial(write_dicom_seg, source=source)
+        return None if source is None else partial(write_dicom_seg, source=source)
 
     def second_channel(self, given: StrPath | Scan, grid: Grid) -> Scan:
         second = on_grid(self.scan("second_channel", given), grid, self.backend)

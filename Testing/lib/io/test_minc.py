@@ -79,3 +79,9 @@ def test_truncated_minc_is_refused(tmp_path, name):
         (tmp_path / name).write_bytes(content[: int(share * len(content))])
         with pytest.raises(InputError, match="is damaged"):
             read_scan(tmp_path / name)
+
+
+def test_minc2_with_a_garbled_axis_name_is_refused(tmp_path):
+    (tmp_path / "a.mnc").write_bytes((SAMPLES / "small.mnc").read_bytes().replace(b"zspace,y", b"z\xffpace,y"))
+    with pytest.raises(InputError, match="is damaged"):
+        read_scan(tmp_path / "a.mnc")
