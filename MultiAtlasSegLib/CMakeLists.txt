@@ -8,6 +8,7 @@ set(MODULE_PYTHON_SCRIPTS
   atlases/cache_entries.py
   atlases/cache_keys.py
   atlases/catalog.py
+  atlases/catalog_groups.py
   atlases/catalog_terminology.py
   atlases/check.py
   atlases/decoding.py
@@ -49,6 +50,7 @@ set(MODULE_PYTHON_SCRIPTS
   cli/exits.py
   cli/importing.py
   cli/main.py
+  cli/measure.py
   cli/pack.py
   cli/recipes.py
   cli/segment.py
@@ -123,6 +125,7 @@ set(MODULE_PYTHON_SCRIPTS
   io/payload.py
   io/placement.py
   io/privacy.py
+  io/ratings.py
   io/scan_lists.py
   io/scans.py
   io/seg_nrrd.py
@@ -165,8 +168,12 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/smoothing.py
   kernels/windows.py
   measures/__init__.py
+  measures/images.py
   measures/soft_volumes.py
+  measures/statistics.py
+  measures/tables.py
   measures/tissues.py
+  measures/totals.py
   measures/volumes.py
   methods/__init__.py
   methods/base.py
@@ -222,6 +229,7 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/align.py
   pipeline/compare.py
   pipeline/consensus.py
+  pipeline/corrections.py
   pipeline/inputs.py
   pipeline/kept_registrations.py
   pipeline/labelling.py
@@ -229,12 +237,14 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/memory.py
   pipeline/outcome.py
   pipeline/register.py
+  pipeline/remeasure.py
   pipeline/result.py
   pipeline/saved_atlases.py
   pipeline/sections.py
   pipeline/segment.py
   pipeline/setting_values.py
   pipeline/settings.py
+  pipeline/stored_result.py
   pipeline/training.py
   preprocessing/__init__.py
   preprocessing/bias.py
@@ -298,12 +308,15 @@ set(MODULE_PYTHON_SCRIPTS
   study/derivatives.py
   study/inputs.py
   study/jobs.py
+  study/measuring.py
   study/packing.py
   study/processes.py
   study/queue_jobs.py
   study/queue_systems.py
   study/receipts.py
+  study/request.py
   study/results.py
+  study/roster.py
   study/scan_names.py
   study/spread.py
   study/summary.py
@@ -311,6 +324,7 @@ set(MODULE_PYTHON_SCRIPTS
   study/tuning_search.py
   study/validation.py
   study/validation_worker.py
+  study/wide_table.py
   version.py
   )
 

@@ -16,7 +16,7 @@ from MultiAtlasSegLib.io.tables import read_csv
 from MultiAtlasSegLib.io.text import read_text
 from MultiAtlasSegLib.io.versions import read_json
 from MultiAtlasSegLib.io.volumes import read_stored_image
-from MultiAtlasSegLib.pipeline.result import FORMAT_VERSION, RECORD_NAME
+from MultiAtlasSegLib.pipeline.stored_result import FORMAT_VERSION, RECORD_NAME
 
 Segments = tuple[LabelMap, LabelTable]
 

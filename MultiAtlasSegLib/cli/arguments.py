@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 from typing import TYPE_CHECKING
 
 from MultiAtlasSegLib.core.errors import SettingsError
@@ -49,6 +50,24 @@ def add_dicom_seg_argument(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="for a DICOM scan, also write labels.seg.dcm; unlike every other output, it names the patient",
     )
+
+
+def add_measure_argument(parser: argparse.ArgumentParser, more: str = "") -> None:
+    meaning = f"statistics of another image, such as FA=fa.nii.gz, in each structure; may repeat{more}"
+    parser.add_argument("--measure", metavar="NAME=IMAGE", action="append", default=[], help=meaning)
+
+
+def measures_from(args: argparse.Namespace) -> dict[str, str]:
+    """Return the images of `--measure` by name."""
+    images: dict[str, str] = {}
+    for assignment in args.measure:
+        name, _, image = assignment.partition("=")
+        if not (name and image):
+            raise SettingsError(f"--measure takes NAME=IMAGE, such as FA=fa.nii.gz; received '{assignment}'.")
+        if name in images:
+            raise SettingsError(f"--measure names {name} twice. Give each image its own name.")
+        images[name] = os.path.expanduser(image)  # a shell leaves a tilde after the equals sign alone
+    return images
 
 
 def add_compute_arguments(parser: argparse.ArgumentParser) -> None:

@@ -39,6 +39,14 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "--bids-suffix", metavar="SUFFIX", default="T1w", help="which scans of a BIDS dataset to read (default: T1w)"
     )
+    parser.add_argument(
+        "--participant-label",
+        metavar="ID",
+        nargs="+",
+        action="extend",
+        default=[],
+        help="only these subjects' scans, with or without sub-; several such runs can share one output folder",
+    )
     add_spread_arguments(parser)
     add_dicom_seg_argument(parser)
     add_run_arguments(parser)
@@ -63,6 +71,7 @@ def run(args: argparse.Namespace, progress: Progress) -> int:
         threads=args.threads,
         backend=args.backend,
         progress=progress,
+        participants=args.participant_label,
     )
     counts = Counter(outcome.statuses.values())
     for name in outcome.skipped:

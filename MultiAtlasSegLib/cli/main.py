@@ -9,7 +9,7 @@ from MultiAtlasSegLib.cli.terminal import run_in_terminal
 from MultiAtlasSegLib.cli.worker import run_as_worker
 from MultiAtlasSegLib.version import __version__
 
-_COMMANDS = ("demo", "segment", "batch", "validate", "compare", "atlases", "recipes")
+_COMMANDS = ("demo", "segment", "batch", "measure", "validate", "compare", "atlases", "recipes")
 _EPILOG = """\
 start with:
   multiatlasseg demo

@@ -5,7 +5,9 @@ import argparse
 from MultiAtlasSegLib.cli.arguments import (
     add_dicom_seg_argument,
     add_library_and_output,
+    add_measure_argument,
     add_run_arguments,
+    measures_from,
     settings_from,
 )
 from MultiAtlasSegLib.cli.exits import DONE, QUALITY_FAILED
@@ -36,12 +38,13 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         help="a box around the labelled region's middle, as a hint for finding it: centre and sizes in mm",
     )
     add_dicom_seg_argument(parser)
+    add_measure_argument(parser)
     add_run_arguments(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace, progress: Progress) -> int:
-    settings = settings_from(args, progress=progress)
+    settings, measures = settings_from(args, progress=progress), measures_from(args)
 
     from MultiAtlasSegLib.atlases.library import AtlasLibrary
     from MultiAtlasSegLib.io.atomic import check_output_folder
@@ -50,7 +53,7 @@ def run(args: argparse.Namespace, progress: Progress) -> int:
 
     library = AtlasLibrary(args.atlases)
     given = filter(None, (args.scan, args.second_channel, args.mask, args.lesion, args.initial_labels, args.settings))
-    check_output_folder(args.output, names=OUTPUT_NAMES, inputs=[*given, *library.files])
+    check_output_folder(args.output, names=OUTPUT_NAMES, inputs=[*given, *measures.values(), *library.files])
     result = segment(
         args.scan,
         library,
@@ -63,6 +66,7 @@ def run(args: argparse.Namespace, progress: Progress) -> int:
         lesion=args.lesion,
         roi=args.roi,
         initial_labels=args.initial_labels,
+        measure=measures,
         series=args.series,
         threads=args.threads,
         backend=args.backend,

@@ -159,6 +159,12 @@ class LabelTable:
         return _SIDE.search(plain_name(self.by_code(code).name)) is not None
 
 
+def name_without_side(name: str) -> str:
+    """Return the name of a pair of structures from that of one side: 'Hippocampus' for 'Left-Hippocampus'."""
+    side = re.compile(rf"([-_ .,]*)[(\[]?{_SIDE.pattern}[)\]]?([-_ .,]*)", re.IGNORECASE)
+    return side.sub(lambda found: found[1] if found[3] else "", name).strip("-_ .,")
+
+
 def plain_name(name: str) -> str:
     """Return the form in which two spellings of a structure's name are equal."""
     return " ".join(re.sub(r"[-_]", " ", name).casefold().split())

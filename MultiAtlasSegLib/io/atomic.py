@@ -48,6 +48,20 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
                 _remove(partial)
 
 
+def write_bytes(content: bytes, path: Path) -> None:
+    with atomic_path(path) as partial:
+        partial.write_bytes(content)
+
+
+@contextmanager
+def holding_outputs(folder: Path, progress: Progress | None = None) -> Iterator[None]:
+    """Keep other writers out of a result's folder, once what a killed one left there is whole again."""
+    with writing(folder), file_lock(folder / _LOCK, progress):
+        _finish(folder)
+        sweep_partial_files(folder)
+        yield
+
+
 def sweep_partial_files(folder: Path) -> None:
     """Remove what killed writers left in a folder. A living writer holds a lock, and is left alone."""
     with suppress(OSError):
@@ -76,10 +90,8 @@ def staged_outputs(
     folder = Path(folder)
     staging = folder / _STAGING
     new = staging / "new"
-    with writing(folder), _made_if_kept(folder), file_lock(folder / _LOCK, progress):
+    with writing(folder), _made_if_kept(folder), holding_outputs(folder, progress):
         try:
-            _finish(folder)
-            sweep_partial_files(folder)
             new.mkdir(parents=True)
             yield new
             _flush(new)

@@ -11,7 +11,7 @@ from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.limits import MAX_LABEL_ID, MAX_LABELS
-from MultiAtlasSegLib.io.tables import Row, split_rows, table_lines, write_csv
+from MultiAtlasSegLib.io.tables import MISSING_CELLS, Row, split_rows, table_lines, write_csv
 from MultiAtlasSegLib.io.text import read_text
 
 Record = tuple[int, dict[str, str]]  # a line's number, and its cells by the keys of _COLUMNS and _OPTIONAL
@@ -33,7 +33,6 @@ _TISSUES |= {"gray": GREY, "gm": GREY, "wm": WHITE}
 # As spreadsheets write a tick in English, German, French and Spanish.
 _YES = ("1", "1.0", "x", "y", "yes", "true", "wahr", "vrai", "verdadero")
 _NO = ("0", "0.0", "n", "no", "false", "falsch", "faux", "falso")
-_MISSING = ("", "n/a", "na", "nan", "none", "null", "-", "#n/a")
 _RGB = r"(?P<red>\d+)\s+(?P<green>\d+)\s+(?P<blue>\d+)"
 _ITK_SNAP = re.compile(rf'(?P<index>\d+) {_RGB} [\d.]+ \d \d "(?P<name>.*)"')
 # With opacity and tissue type, with opacity, or with neither. Names typed by hand may have spaces.
@@ -91,7 +90,7 @@ def label_cells(label: Label) -> dict[str, str]:
 def label_from_cells(cells: Mapping[str, str]) -> Label:
     """Return the label of a row of labels.tsv, by column. Raises `ValueError` for a cell that cannot be read."""
     label_id = _label_id(cells.get("index", ""))
-    given = {key: cell for key, cell in cells.items() if cell.lower() not in _MISSING}
+    given = {key: cell for key, cell in cells.items() if cell.lower() not in MISSING_CELLS}
     if channels := [given[key] for key in ("red", "green", "blue") if key in given]:
         given.setdefault("color", " ".join(channels))
     name = _one_line(cells.get("name", ""))

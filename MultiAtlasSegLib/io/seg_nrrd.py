@@ -32,6 +32,7 @@ class Segment:
     label: Label
     layer: int
     value: int | None
+    tagged: bool = False  # its id is from this library's tag
 
 
 def write_segmentation(labels: LabelMap, table: LabelTable, path: StrPath) -> None:
@@ -94,7 +95,7 @@ def parse_segments(path: Path, pairs: Mapping[str, str]) -> list[Segment]:
     taken = set()
     for index, segment in enumerate(segments):
         if segment.label.id in taken:
-            segments[index] = replace(segment, label=replace(segment.label, id=next(free)))
+            segments[index] = replace(segment, label=replace(segment.label, id=next(free)), tagged=False)
         taken.add(segment.label.id)
     return segments
 
@@ -137,6 +138,7 @@ def _segment(path: Path, number: int, fields: Mapping[str, str]) -> Segment:
         Label(label_id, name, _color(fields.get("Color", "")), terminology=_terminology(fields.get("Tags", ""))),
         layer,
         value,
+        tagged=tag is not None,
     )
 
 

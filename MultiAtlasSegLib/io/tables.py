@@ -1,8 +1,8 @@
 """Tables as spreadsheets save them, and tables that are safe to open in one."""
 
 import csv
+import functools
 import itertools
-import numbers
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -15,6 +15,7 @@ from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.limits import MAX_TABLE_ROWS
 from MultiAtlasSegLib.io.text import read_text, write_text
 
+MISSING_CELLS = ("", "n/a", "na", "nan", "none", "null", "-", "#n/a")  # in lower case
 _DELIMITERS = "\t;,|"
 _SNIFFED_ROWS = 200
 # Where a formula may start: with the cell, or after a separator at which another country's spreadsheet splits it.
@@ -29,13 +30,30 @@ class Row:
     line: int
     cells: list[str]
 
+    def cell(self, column: int) -> str:
+        """Return a cell, which is empty where the row ends early."""
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 def write_csv(path: StrPath, header: Sequence[str], rows: Iterable[Sequence[object]], *, delimiter: str = ",") -> None:
     """Write a UTF-8 table atomically. None is an empty cell; text that a spreadsheet would run gets a leading quote."""
-    lines = ([_written(cell) for cell in row] for row in itertools.chain([header], rows))
-    quoted = re.compile(f'["\n\t;{delimiter}]')  # a spreadsheet may split at any of these
-    lines = (['"' + cell.replace('"', '""') + '"' if quoted.search(cell) else cell for cell in line] for line in lines)
-    write_text(path, "".join(delimiter.join(line) + "\n" for line in lines))
+    write_text(path, "".join(csv_line(row, delimiter) for row in itertools.chain([header], rows)))
+
+
+def csv_line(row: Sequence[object], delimiter: str = ",") -> str:
+    """Return a row as `write_csv` writes it."""
+    return delimiter.join([_written(cell, delimiter) for cell in row]) + "\n"
+
+
+def _written(cell: object, delimiter: str) -> str:
+    if isinstance(cell, int | float):
+        return str(cell)
+    return "" if cell is None else _escaped(str(cell), delimiter)
+
+
+def plain_header(cell: str) -> str:
+    """Return the form in which two spellings of a column's name are equal."""
+    return re.sub(r"[\W_]", "", cell.lower())
 
 
 def read_csv(path: StrPath, *, progress: Progress | None = None) -> list[dict[str, str]]:
@@ -89,8 +107,10 @@ def sniff_delimiter(lines: Sequence[str]) -> str:
     return max(_DELIMITERS, key=agreeing_rows)
 
 
-def _written(cell: object) -> str:
-    text = "" if cell is None else str(cell).replace("\r\n", "\n").replace("\r", "\n")
-    if isinstance(cell, numbers.Number) or _NUMBER.fullmatch(text):
-        return text
-    return _TO_ESCAPE.sub(r"\1'", text)
+@functools.lru_cache(maxsize=4096)  # a study's tables repeat the same names for every scan
+def _escaped(text: str, delimiter: str) -> str:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not _NUMBER.fullmatch(text):
+        text = _TO_ESCAPE.sub(r"\1'", text)
+    splits = any(mark in text for mark in f'"\n\t;{delimiter}')  # a spreadsheet may split at any of these
+    return '"' + text.replace('"', '""') + '"' if splits else text

@@ -40,6 +40,8 @@ def read_text(path: StrPath, *, progress: Progress | None = None, max_bytes: int
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").removesuffix("\x1a")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Check that it is the right file, and save it as UTF-8.")
+    if text.isascii():
+        return text
     lines = text.split("\n")
     legacy = [number for number, line in enumerate(lines) if _NOT_UTF8.search(line)]
     for number in legacy:  # line by line, since tables get pasted together from several sources

@@ -1,1 +1,1 @@
-"""Figures of the labelled structures."""
+"""What is measured in a labelled scan: volumes, their totals, and statistics of other images."""

@@ -23,6 +23,7 @@ from MultiAtlasSegLib.io.placement import placed_like
 from MultiAtlasSegLib.io.privacy import without_paths
 from MultiAtlasSegLib.io.scans import read_scan, repaired_intensities
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.measures.images import ROLE_PREFIX, MeasuredImage
 
 _DICOM_NAME = "a DICOM series"
 
@@ -35,6 +36,7 @@ class InputReader:
     progress: Progress
     records: dict[str, dict[str, str]] = field(default_factory=dict)
     files: list[Path] = field(default_factory=list)
+    sources: dict[str, Path] = field(default_factory=dict)  # by role; none of DICOM
     _dicom_sources: list[Path] = field(default_factory=list)
 
     def publishable(self, message: str) -> str:
@@ -91,6 +93,11 @@ class InputReader:
             )
         return self._overlapping(on_grid(codes, grid, self.backend), "initial_labels")
 
+    def measured(self, name: str, given: StrPath | Scan, grid: Grid) -> MeasuredImage:
+        image = MeasuredImage.read(name, given, grid, self.progress)
+        self._record(ROLE_PREFIX + name, given)
+        return image
+
     def _label_map(self, role: str, given: StrPath | LabelMap, grid: Grid) -> LabelMap:
         labels = given if isinstance(given, LabelMap) else read_label_map(given, progress=self.progress)
         self._record(role, given)
@@ -116,4 +123,6 @@ class InputReader:
         if path.is_dir() or is_dicom_file(path):
             name = _DICOM_NAME
             self._dicom_sources.append(path)
+        else:
+            self.sources[role] = path.absolute()
         self.records[role] = {"name": name, "sha256": content_hash(path)}

@@ -1,6 +1,7 @@
 """What a run returns, and the files that it becomes."""
 
 import os
+import shutil
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,18 +14,24 @@ from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import check_output_folder, staged_outputs
+from MultiAtlasSegLib.io.files import warn
 from MultiAtlasSegLib.io.seg_nrrd import write_segmentation
-from MultiAtlasSegLib.io.tables import write_csv
 from MultiAtlasSegLib.io.text import write_text
 from MultiAtlasSegLib.io.versions import write_json
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.measures.tables import table_writers
 from MultiAtlasSegLib.measures.volumes import Structure
 from MultiAtlasSegLib.methods.registry import all_methods
+from MultiAtlasSegLib.pipeline.stored_result import (
+    AUTOMATIC_NAME,
+    CHANGED,
+    RECORD_NAME,
+    REVIEW_NAME,
+    StoredResult,
+    relative_path,
+)
 
-FORMAT_VERSION = 1
-RECORD_NAME = "run.json"
-VOLUME_COLUMNS = ("label", "name", "voxels", "volume_mm3", "confidence", "flag")
 # Every name that a result may have. A new result replaces or removes them all, so that two are never mixed.
 OUTPUT_NAMES = (
     "labels.nii.gz",
@@ -40,6 +47,10 @@ OUTPUT_NAMES = (
     "transforms",
     "warped_atlases",
     "labels.seg.dcm",
+    "totals.csv",
+    "statistics.csv",
+    AUTOMATIC_NAME,
+    REVIEW_NAME,
     *(name for method in all_methods() for name in method.outputs),
     RECORD_NAME,
 )
@@ -63,6 +74,7 @@ class Result:
     _files: Mapping[str, Callable[[Path], None]] = field(default_factory=dict)
     _inputs: Sequence[Path] = ()
     _dicom_seg: Callable[[LabelMap, LabelTable, Path], None] | None = None
+    _sources: Mapping[str, Path] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Result of {len(self.structures)} structures, quality {self.status}>"
@@ -73,7 +85,12 @@ class Result:
         return str(self.record["quality"]["status"])
 
     def write(
-        self, folder: str | os.PathLike[str], *, names: Callable[[str], str] = str, progress: Progress | None = None
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        names: Callable[[str], str] = str,
+        progress: Progress | None = None,
+        keep_corrections: bool = True,
     ) -> None:
         """Write all outputs, or none.
 
@@ -81,34 +98,40 @@ class Result:
             folder: Made if need be. An earlier result in it is replaced; other files are left alone.
             names: Renames the outputs. It takes a standard name, such as `labels.nii.gz`.
             progress: Receives progress, and can cancel the writing.
+            keep_corrections: First copy an earlier result to `changed/` in the folder, if its labels were corrected.
         """
-        progress, start = progress or Progress(), time.perf_counter()
+        given, progress, start = progress, progress or Progress(), time.perf_counter()
         writers = self._writers()
         owned = [names(name) for name in OUTPUT_NAMES]
         check_output_folder(folder, names=owned, inputs=self._inputs)
         with staged_outputs(folder, owned=owned, marker=names(RECORD_NAME), progress=progress) as staging:
+            earlier = StoredResult(Path(folder), names)
+            if keep_corrections and earlier.holds_correction():
+                place = earlier.copy_aside(Path(folder) / CHANGED / "result")
+                warn(given, f"the earlier result's labels had been corrected. All of it is now in {place}.")
 
             def write_one(name: str) -> None:
                 top, *rest = name.split("/")
                 writers[name](staging.joinpath(names(top), *rest))
 
             Backend(threads=self.record["threads"]).map(write_one, list(writers), progress)
-            seconds = {**self.record["stage_seconds"], "write": round(time.perf_counter() - start, 3)}
-            outputs = sorted({names(name.split("/")[0]) for name in [*writers, RECORD_NAME]})
-            write_json(staging / names(RECORD_NAME), {**self.record, "stage_seconds": seconds, "outputs": outputs})
+            shutil.copyfile(staging / names("labels.nii.gz"), staging / names(AUTOMATIC_NAME))
+            written = {
+                "stage_seconds": {**self.record["stage_seconds"], "write": round(time.perf_counter() - start, 3)},
+                "outputs": sorted({names(name.split("/")[0]) for name in [*writers, AUTOMATIC_NAME, RECORD_NAME]}),
+                "label_files": StoredResult(staging, names).label_file_hashes(),
+                "sources": {role: relative_path(path, Path(folder)) for role, path in self._sources.items()},
+            }
+            write_json(staging / names(RECORD_NAME), self.record | written)
 
     def _writers(self) -> dict[str, Callable[[Path], None]]:
-        rows = [
-            (row.label, row.name, row.voxels, round(row.volume_mm3, 3), round(row.confidence, 4), row.flag)
-            for row in self.structures
-        ]
         images = {"confidence": self.confidence, "labels": self.labels, **self.images}
         return {
             **({"report.html": self._write_report} if self.record["settings"]["output"]["report"] else {}),
             **{f"{name}.nii.gz": partial(write_volume, image) for name, image in images.items()},
             "labels.seg.nrrd": partial(write_segmentation, self.labels, self.table),
-            "volumes.csv": lambda path: write_csv(path, VOLUME_COLUMNS, rows),
             **({"labels.seg.dcm": partial(self._dicom_seg, self.labels, self.table)} if self._dicom_seg else {}),
+            **table_writers(self.record),
             **self._files,
         }
 

@@ -2,7 +2,7 @@
 
 import platform
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,13 +15,16 @@ from MultiAtlasSegLib.core.progress import Event, Progress
 from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.measures.tables import table_record
+from MultiAtlasSegLib.measures.totals import with_groups
 from MultiAtlasSegLib.measures.volumes import Structure
 from MultiAtlasSegLib.methods.registry import STAGES, chosen_methods
 from MultiAtlasSegLib.pipeline.inputs import InputReader
 from MultiAtlasSegLib.pipeline.labelling import label_sides, make_job
 from MultiAtlasSegLib.pipeline.outcome import conclude
-from MultiAtlasSegLib.pipeline.result import FORMAT_VERSION, Result
+from MultiAtlasSegLib.pipeline.result import Result
 from MultiAtlasSegLib.pipeline.settings import Settings
+from MultiAtlasSegLib.pipeline.stored_result import FORMAT_VERSION, labels_hash
 from MultiAtlasSegLib.version import __version__
 
 
@@ -43,6 +46,7 @@ def segment(
     lesion: StrPath | LabelMap | None = None,
     roi: Sequence[float] | None = None,
     dicom_seg: bool = False,
+    measure: Mapping[str, StrPath | Scan] | None = None,
 ) -> Result:
     """Label a scan from a library of atlases. Nothing is written: call `write` on the result, and check its `status`.
 
@@ -66,6 +70,8 @@ def segment(
         roi: A box in which the middle of the labelled region lies, as a hint for finding it: its centre's R, A and S,
             then its three sizes, in the scan's world in mm.
         dicom_seg: Sets `output.dicom_seg`: for a DICOM scan, `write` adds a DICOM SEG, which names the patient.
+        measure: Other images by name, such as `{"FA": "fa.nii.gz"}`, on any grid of the scan's world. The result's
+            `statistics` describe them in each structure.
 
     Raises:
         InputError: An input is refused.
@@ -96,6 +102,7 @@ def segment(
             lesion=None if lesion is None else reader.mask(lesion, grid, role="lesion"),
             roi_mm=None if roi is None else reader.roi(roi, grid),
         )
+        measured = [reader.measured(name, given, grid) for name, given in (measure or {}).items()]
     _warn_about_inputs(subject, job, reader.records["scan"]["sha256"], progress)
 
     with compute.announcing_compilation(unrecorded):
@@ -105,22 +112,31 @@ def segment(
         step = progress.part(0.97, 1, "Measuring")
         outcome = conclude(subject, labellings, step)
         images = {name: on_grid(extra, grid, compute) for name, extra in log.images.items()}
+        table = with_groups(outcome.table, library.table, partial=bool(job.structures))
+        statistics = [asdict(row) for each in measured for row in each.statistics(outcome.labels, table, step)]
     step.update(1)
 
     messages = [replace(event, text=reader.publishable(event.text)) for event in messages]
     inputs = {**reader.records, "library": {"name": library.folder.name, "sha256": library.content_hash}}
+    record = run_record(inputs, settings, labellings, outcome.structures, outcome.findings, messages)
+    record |= {
+        "label_table": table_record(table),
+        "labels_sha256": labels_hash(outcome.labels),
+        "statistics": statistics,
+    }
     return Result(
         scan=image,
         labels=outcome.labels,
         confidence=outcome.confidence,
-        table=outcome.table,
+        table=table,
         structures=outcome.structures,
         findings=outcome.findings,
         images=images,
-        record=run_record(inputs, settings, labellings, outcome.structures, outcome.findings, messages),
+        record=record,
         _files=log.files,
         _inputs=(*reader.files, *library.files),
         _dicom_seg=seg_writer,
+        _sources=reader.sources,
     )
 
 

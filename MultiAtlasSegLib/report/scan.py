@@ -1,13 +1,16 @@
 """The report of one scan."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import Label, LabelTable
+from MultiAtlasSegLib.measures.totals import INTRACRANIAL, total_rows
 from MultiAtlasSegLib.report.cells import Cell, counted, number, sortable_table, structure_name, volume_text
 from MultiAtlasSegLib.report.methods import methods_section
 from MultiAtlasSegLib.report.page import Html, badge, data_uri, findings_list, page, remark, section, tag
@@ -16,23 +19,39 @@ from MultiAtlasSegLib.report.slices import DOUBT_COLOURS, VIEWS, Planes, View, d
 
 _SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the labelled voxels, behind each plane
 _MOST_PLACES = 6
+_PICTURE_SECTIONS = re.compile(r'<section id="(?:places|labels|confidence)">.*?</section>', re.DOTALL)
+_STALE = "The pictures show the labels before the last edit. To draw them again, run measure with --scan."
 
 
 def scan_report(scan: Scan, labels: LabelMap, confidence: Scan, table: LabelTable, record: Mapping[str, Any]) -> str:
     """Return one self-contained page. The images share a grid, `labels` holds ids, and `record` is run.json."""
     if not (scan.grid.matches(labels.grid) and scan.grid.matches(confidence.grid)):
         raise ValueError("the scan, its labels and their confidence must lie on one grid")
-    inputs, findings, planes = record["inputs"], ranked_findings(record), Planes(scan, labels, table)
-    shape = " \N{MULTIPLICATION SIGN} ".join(map(str, scan.grid.shape))
-    spacing = " \N{MULTIPLICATION SIGN} ".join(f"{mm:.3g}" for mm in scan.grid.spacing_mm)
+    planes = Planes(scan, labels, table)
+    pictures = [_places(planes, record["quality"]["findings"]), *_picture_sections(planes, confidence)]
+    return _page(pictures, scan.grid, table, record)
+
+
+def scan_report_without_scan(earlier: str, grid: Grid, table: LabelTable, record: Mapping[str, Any]) -> str:
+    """Return the page of a result that was measured again, with the pictures of its `earlier` page."""
+    mark = findings_list([("stale", _STALE)]) if record.get("stale_pictures") else None
+    return _page([mark, *map(Html, _PICTURE_SECTIONS.findall(earlier))], grid, table, record)
+
+
+def _page(pictures: Sequence[Html | None], grid: Grid, table: LabelTable, record: Mapping[str, Any]) -> str:
+    inputs, findings = record["inputs"], ranked_findings(record)
+    if edited := ", ".join(row["name"] for row in record["structures"] if row.get("edited")):
+        findings.insert(0, ("edited", f"Corrected by hand: {edited}. Status and findings are of the automatic labels."))
+    shape = " \N{MULTIPLICATION SIGN} ".join(map(str, grid.shape))
+    spacing = " \N{MULTIPLICATION SIGN} ".join(f"{mm:.3g}" for mm in grid.spacing_mm)
     return page(
         inputs["scan"]["name"],
         f"Library: {inputs['library']['name']}. Recipe: {record['recipe']}. {shape} voxels of {spacing} mm.",
         section("findings", "Findings", findings_list(findings) if findings else tag("p", "The checks found nothing.")),
-        _places(planes, record["quality"]["findings"]),
-        *_picture_sections(planes, confidence),
+        *pictures,
         _volumes(record["structures"], table, record["quality"]["findings"]),
-        methods_section(record),
+        _totals(record, table),
+        methods_section(record, caveat="Some labels were then corrected by hand: say so too." if edited else None),
         _run_details(record),
         status=badge(record["quality"]["status"]),
     )
@@ -139,6 +158,17 @@ def _flag(row: Mapping[str, Any], findings: Sequence[Mapping[str, Any]]) -> Html
     flag = row.get("flag") or ""
     codes = ", ".join(dict.fromkeys(each["code"] for each in findings if row["label"] in each.get("labels", ())))
     return tag("span", f"{flag}: {codes}" if codes else flag, class_=None if flag == "ok" else "outside")
+
+
+def _totals(record: Mapping[str, Any], table: LabelTable) -> Html:
+    rows = [[name, number(volume_mm3, "volume")] for name, volume_mm3 in total_rows(record, table)]
+    reason = record.get("details", {}).get(INTRACRANIAL, {}).get("reason")
+    return section(
+        "totals",
+        "Totals",
+        remark("Sums of soft volumes, as in totals.csv.", f" No intracranial volume: {reason}" if reason else None),
+        sortable_table(["Total", "Volume (mm³)"], rows),
+    )
 
 
 def _against_library(row: Mapping[str, Any]) -> tuple[Cell, Cell]:

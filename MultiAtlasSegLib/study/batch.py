@@ -8,23 +8,24 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from MultiAtlasSegLib.atlases.cache import key_hash
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
-from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.errors import InputError, MultiAtlasSegError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import check_output_folder
 from MultiAtlasSegLib.io.files import writing
 from MultiAtlasSegLib.io.formats import StrPath
-from MultiAtlasSegLib.io.locks import file_lock
+from MultiAtlasSegLib.io.ratings import RATINGS_NAME, read_ratings
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.study.batch_worker import Plan, open_plan, segment_scan
+from MultiAtlasSegLib.measures.images import check_measure_name
+from MultiAtlasSegLib.pipeline.settings import Settings, recipe_descriptions
+from MultiAtlasSegLib.study.batch_worker import Plan, finish_scan, open_plan, without_source
 from MultiAtlasSegLib.study.derivatives import check_derivatives_folder, describe_derivatives
-from MultiAtlasSegLib.study.inputs import RECEIPTS, STUDY_FILES, StudyScan, find_scans
+from MultiAtlasSegLib.study.inputs import RECEIPTS, STUDY_FILES, StudyScan, find_scans, of_participants
 from MultiAtlasSegLib.study.jobs import Failure
-from MultiAtlasSegLib.study.receipts import Receipt
+from MultiAtlasSegLib.study.request import Request
+from MultiAtlasSegLib.study.roster import enrol, listed_members, read_roster, study_lock, write_roster
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
-from MultiAtlasSegLib.study.summary import write_summary
+from MultiAtlasSegLib.study.summary import write_study
 from MultiAtlasSegLib.version import __version__
 
 
@@ -49,59 +50,92 @@ def run_batch(
     threads: int | None = None,
     backend: str = "auto",
     progress: Progress | None = None,
+    participants: Sequence[str] = (),
+    summarise: bool = True,
 ) -> BatchOutcome:
-    """Segment the scans whose results are missing or out of date, then write the study's tables and report."""
+    """Segment the scans whose results are missing or out of date, then write the study's tables and report.
+
+    Runs may share a folder: each scan has its own lock. `participants` limits the run to some subjects' scans.
+    Without `summarise`, the study's files are left to a later `write_study`.
+    """
     progress, spread, output = progress or Progress(), spread or Spread(), Path(os.path.abspath(output))
     said: set[str] = set()
     opening = progress.also(lambda event: said.add(event.text)).part(0, 0.02, "Reading the atlases")
     # `auto` is left for the workers to resolve: importing numba would be much of a rerun's time.
     compute = Backend.choose("numpy" if backend == "auto" else backend, spread.threads_each(threads))
-    scans = find_scans(inputs, output, bids_suffix=bids_suffix, progress=progress)
+    scans = of_participants(find_scans(inputs, output, bids_suffix=bids_suffix, progress=progress), participants)
     _check_output(output, scans, [*map(Path, inputs), *library.files])
+    for name in {name for scan in scans for name in scan.measures}:
+        check_measure_name(name)
+    read_ratings(output / RATINGS_NAME, progress=Progress())  # refused now, and not after hours of work
     library.prepare(compute, opening)
     plan = _plan(output, library, settings, structures, series, backend, compute.threads)
 
-    with _occupying(output, progress):
+    with _enrolled(output, scans, progress) as scans:
         checking = progress.part(0.02, 0.03, "Looking for finished scans")
-        skipped = {scan.name for scan in checking.each(scans) if Receipt(output, scan).is_current(plan.key)}
+        skipped = {scan.name for scan in checking.each(scans) if _is_finished(scan, plan)}
         if skipped:
             progress.note(f"{len(skipped)} of {len(scans)} scans are finished and unchanged.")
         waiting = [scan for scan in scans if scan.name not in skipped]
         failures = _segment_all(
             waiting, plan, spread, said, progress.part(0.03, 0.99, "Segmenting" if waiting else None)
         )
+    listed = listed_members(output, scans, failures)
+    # A result that only could not be measured is sound, and returns to the tables once `measure` succeeds.
+    sound = [s for s in scans if s.name in failures and plan.receipt(s).need(s, plan.request) == "measuring"]
+    with study_lock(output, progress):
+        write_roster(output, (read_roster(output) | listed | listed_members(output, sound, {})).values())
         if scans[0].bids_suffix:
             describe_derivatives(output, scans[0], library.table)
-        statuses = write_summary(output, scans, failures, library.table, progress.part(0.99, 1, "Writing the report"))
+    if summarise:
+        statuses = write_study(output, listed=[*listed.values()], progress=progress.part(0.99, 1, "Writing the report"))
+    else:
+        statuses = {
+            name: member.failure or member.result(output).record()["quality"]["status"]
+            for name, member in listed.items()
+        }
     progress.update(1)
-    return BatchOutcome(statuses, tuple(scan.name for scan in scans if scan.name in skipped))
+    return BatchOutcome({name: statuses[name] for name in listed}, tuple(name for name in listed if name in skipped))
 
 
 @contextlib.contextmanager
-def _occupying(output: Path, progress: Progress) -> Iterator[None]:
-    """Make the output folder, and keep other batches waiting. Folders that were made and stay empty are removed."""
+def _enrolled(output: Path, scans: Sequence[StudyScan], progress: Progress) -> Iterator[list[StudyScan]]:
+    """Make the output folder, and yield the scans under their names in it. A run that gets nowhere leaves nothing."""
     missing = [folder for folder in (output / RECEIPTS, output, *output.parents) if not folder.exists()]
+    with study_lock(output, progress):
+        earlier = read_roster(output)
+        scans = enrol(output, scans, progress)
     try:
-        with writing(output):
-            (output / RECEIPTS).mkdir(parents=True, exist_ok=True)
-        with file_lock(output / RECEIPTS / "lock", progress):
-            yield
-    finally:
-        for folder in missing:
-            with contextlib.suppress(OSError):
+        yield scans
+    except BaseException:
+        new = {scan.name for scan in scans if scan.name not in earlier and not (output / scan.folder).exists()}
+        with contextlib.suppress(MultiAtlasSegError, OSError):
+            with study_lock(output, Progress()):
+                write_roster(output, [member for name, member in read_roster(output).items() if name not in new])
+            for folder in missing:
                 folder.rmdir()
+        raise
+
+
+def _is_finished(scan: StudyScan, plan: Plan) -> bool:
+    receipt = plan.receipt(scan)
+    with writing(plan.output), receipt.is_free() as free:
+        return free and receipt.need(scan, plan.request) == "nothing"
 
 
 def _segment_all(
     scans: Sequence[StudyScan], plan: Plan, spread: Spread, said: set[str], progress: Progress
-) -> dict[str, Failure]:
-    """Run the scans and tell of each. What was `said` of the library already is not repeated for every scan."""
+) -> dict[str, tuple[str, str]]:
+    """Run the scans, tell of each, and return the status and cause of those that get no result.
+
+    What was `said` of the library already is not repeated for every scan.
+    """
     failures = {}
-    outcomes = run_jobs(segment_scan, scans, setup=partial(open_plan, plan), spread=spread, progress=progress)
+    outcomes = run_jobs(finish_scan, scans, setup=partial(open_plan, plan), spread=spread, progress=progress)
     with contextlib.closing(outcomes):
         for done, (scan, outcome) in enumerate(outcomes, start=1):
             if isinstance(outcome, Failure):
-                failures[scan.name] = outcome
+                failures[scan.name] = "refused" if outcome.refused else "error", without_source(outcome.cause, scan)
                 progress.warn(f"{scan.name} has no result: {outcome.cause}")
                 continue
             for warning in outcome.warnings:
@@ -123,21 +157,23 @@ def _plan(
     ids = tuple(sorted({library.table.find(structure).id for structure in structures}))
     kernels = backend if backend != "auto" else "numba" if importlib.util.find_spec("numba") else "numpy"
     files, hashes = _named_files(settings)
-    colours = [label.rgb for label in library.table]
-    values = settings.values() | hashes
-    key = key_hash([__version__, settings.recipe_name, values, library.content_hash, colours, ids, series, kernels])
-    return Plan(
-        output=output,
-        library_folder=library.folder,
-        atlas_ids=library.ids,
+    recipe = (
+        Settings.recipe(settings.recipe_name) if settings.recipe_name in recipe_descriptions() else Settings()
+    ).values()
+    request = Request(
+        version=__version__,
+        recipe=settings.recipe_name,
+        values=settings.values() | hashes,
+        changes=tuple(key for key, value in settings.values().items() if value != recipe[key]),
         library_hash=library.content_hash,
-        settings=settings.with_values(files),  # a worker may have another working directory
+        colours=tuple(label.rgb for label in library.table),
         structures=ids,
         series=series,
-        backend=backend,
-        threads=threads,
-        key=key,
+        kernels=kernels,
+        groups=tuple((label.id, label.groups) for label in library.table if label.groups),
     )
+    absolute = settings.with_values(files)  # a worker may have another working directory
+    return Plan(output, library.folder, library.ids, absolute, backend, threads, request)
 
 
 def _named_files(settings: Settings) -> tuple[dict[str, str], dict[str, object]]:
@@ -147,7 +183,8 @@ def _named_files(settings: Settings) -> tuple[dict[str, str], dict[str, object]]
 
 
 def _check_output(output: Path, scans: Sequence[StudyScan], others: Sequence[Path]) -> None:
-    inputs = [*(scan.source for scan in scans), *others]
+    inputs = [path for scan in scans for path in (scan.source, *scan.images.values(), *scan.measures.values())]
+    inputs += others
     if (output / "run.json").exists():
         raise InputError(f"{output} holds the result of a single scan. Choose another output folder.")
     check_output_folder(output, names=STUDY_FILES, inputs=inputs)

@@ -16,8 +16,9 @@ from MultiAtlasSegLib.io.label_tables import write_label_table
 from MultiAtlasSegLib.io.text import read_text, write_text
 from MultiAtlasSegLib.io.versions import read_json, write_json
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.pipeline.stored_result import CHANGED
 from MultiAtlasSegLib.study.bids import DESCRIPTION, IMAGES, derivative_name
-from MultiAtlasSegLib.study.inputs import CHANGED, StudyScan
+from MultiAtlasSegLib.study.inputs import StudyScan
 from MultiAtlasSegLib.version import __version__
 
 if TYPE_CHECKING:

@@ -2,33 +2,41 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.errors import InputError, nearest_names
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.dicom_files import is_dicom_file, is_dicom_slice
 from MultiAtlasSegLib.io.formats import DICOM_SUFFIXES, StrPath, image_suffix, is_image_file
-from MultiAtlasSegLib.io.scan_lists import read_scan_list
+from MultiAtlasSegLib.io.scan_lists import ListedScan, read_listed_scans
+from MultiAtlasSegLib.pipeline.stored_result import CHANGED
 from MultiAtlasSegLib.study.bids import bids_scans, derivative_name, is_bids
 from MultiAtlasSegLib.study.scan_names import dicom_identity, distinct_names, short_code, telling_names
 
-STUDY_FILES = ("volumes.csv", "report.html", "scans.csv")
+STUDY_FILES = ("volumes.csv", "report.html", "scans.csv", "table.csv", "table_normalized.csv", "statistics.csv")
 RECEIPTS = ".multiatlasseg-batch"
-CHANGED = "changed"
 _LIST_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".lst", ".list")
 
 
 @dataclass(frozen=True)
 class StudyScan:
-    """A scan, and where inside the batch's folder its result goes. The `source` of DICOM is never written down."""
+    """A scan, and where inside the batch's folder its result goes. The `source` of DICOM is never written down.
+
+    `images` are `segment`'s other inputs by argument, and `measures` its images to measure by name.
+    """
 
     name: str
     source: Path
     folder: Path
     dicom: bool = False
     bids_suffix: str | None = None
+    subject: str = ""
+    session: str = ""
+    images: Mapping[str, Path] = field(default_factory=dict)
+    measures: Mapping[str, Path] = field(default_factory=dict)
 
     def output_name(self, name: str) -> str:
         """Return what one of `segment`'s outputs is called for this scan."""
@@ -48,22 +56,54 @@ def find_scans(
         raise InputError(f"{datasets[0]} is a BIDS dataset, and cannot share a batch with other scans. Run it alone.")
     if datasets:
         found = bids_scans(datasets, bids_suffix, progress)
-        return [StudyScan(entities, file, folder, bids_suffix=bids_suffix) for file, folder, entities in found]
+        return [StudyScan(name, file, folder, False, bids_suffix, *bids_visit(name)) for file, folder, name in found]
     listed = (
-        each for path in paths for each in (read_scan_list(path, progress=progress) if _is_list(path) else [path])
+        row for path in paths for row in (read_listed_scans(path, progress) if _is_list(path) else [ListedScan(path)])
     )
     sources: dict[Path, Path | None] = {}
-    for path in (Path(os.path.abspath(path)) for path in listed):
+    rows: dict[Path, ListedScan] = {}
+    for row in listed:
         progress.check()
-        if not os.path.isdir(path):
-            sources[path] = _first_dicom([path])
-        elif inside := dict(_search(path, output, progress)):
-            sources |= inside
-        else:
+        path = Path(os.path.abspath(row.path))
+        inside = dict(_search(path, output, progress)) if os.path.isdir(path) else {path: _first_dicom([path])}
+        if not inside:
             progress.warn(f"{path} holds no scan.")
+        sources |= inside
+        _describe(rows, list(inside), row)
     if not sources:
         raise InputError("no scan was found. Give image files, folders of them, DICOM folders or a list file.")
-    return _named(sources, progress)
+    return [
+        replace(scan, subject=row.subject, session=row.session, images=row.images, measures=row.measures)
+        for scan in _named(sources, progress)
+        for row in [rows.get(scan.source, ListedScan(scan.source))]
+    ]
+
+
+def bids_visit(entities: str) -> tuple[str, str]:
+    """Return the subject and session in a BIDS name, as participants.tsv spells them: `sub-01` and `ses-a`."""
+    subject, session = (re.search(rf"(?:^|_)({key}-[^_]+)", entities) for key in ("sub", "ses"))
+    return subject[1] if subject else "", session[1] if session else ""
+
+
+def of_participants(scans: Sequence[StudyScan], labels: Sequence[str]) -> list[StudyScan]:
+    """Return the scans of some subjects, named with or without `sub-`. A scan without a subject goes by its name."""
+    subjects = [(scan.subject or scan.name).removeprefix("sub-") for scan in scans]
+    wanted = [label.removeprefix("sub-") for label in labels]
+    for label in wanted:
+        if label not in subjects:
+            raise InputError(
+                f"no scan belongs to the participant '{label}'. {nearest_names(label, sorted(set(subjects)))}"
+            )
+    return [scan for scan, subject in zip(scans, subjects, strict=True) if subject in wanted or not wanted]
+
+
+def _describe(rows: dict[Path, ListedScan], sources: Sequence[Path], row: ListedScan) -> None:
+    """Note a list's other cells for the scans that its row names."""
+    if len(sources) > 1 and (row.images or row.measures):
+        raise InputError(f"{row.path} holds {len(sources)} scans, but its row names images of one. List each scan.")
+    for source in sources if row != ListedScan(row.path) else ():
+        if rows.setdefault(source, replace(row, path=source)) != replace(row, path=source):
+            raise InputError(f"{source} is listed twice, with different cells. Keep one row.")
 
 
 def _is_list(path: Path) -> bool:

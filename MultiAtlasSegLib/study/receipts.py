@@ -7,98 +7,172 @@ scan, and no unfinished one passes.
 
 import base64
 import hashlib
-import itertools
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from MultiAtlasSegLib.atlases.cache import key_hash
 from MultiAtlasSegLib.core.errors import InputError
-from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_slice
-from MultiAtlasSegLib.io.files import reading, writing
+from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file, is_dicom_segmentation, is_dicom_slice
+from MultiAtlasSegLib.io.files import reading
 from MultiAtlasSegLib.io.formats import companion_files
+from MultiAtlasSegLib.io.locks import file_lock, lock_if_free
 from MultiAtlasSegLib.io.versions import check_format_version, read_json, write_json
-from MultiAtlasSegLib.study.inputs import CHANGED, RECEIPTS, StudyScan
+from MultiAtlasSegLib.measures.images import ROLE_PREFIX
+from MultiAtlasSegLib.pipeline.stored_result import CHANGED, LABEL_NAMES, RECORD_NAME
+from MultiAtlasSegLib.study.inputs import RECEIPTS, StudyScan
+from MultiAtlasSegLib.study.request import Request
+from MultiAtlasSegLib.study.roster import Member
 
 FORMAT_VERSION = 1
 _KEYS = {"key", "scan", "outputs", "record", "thumbnail"}
 
 Fingerprint = dict[str, str]
+Need = Literal["nothing", "measuring", "labelling"]
 
 
 class Receipt:
-    """One scan's receipt in a batch's folder."""
+    """One scan's receipt in a batch's folder. It is read once: make another to see what other runs have done."""
 
-    def __init__(self, output: Path, scan: StudyScan) -> None:
-        self._output, self._scan = output, scan
-        self._path = output / RECEIPTS / f"{scan.name}.json"
-        self._folder = output / scan.folder
+    def __init__(self, output: Path, member: Member) -> None:
+        self._output, self._name, self._result = output, member.name, member.result(output)
+        self._path = output / RECEIPTS / f"{member.name}.json"
 
-    def is_current(self, key: str) -> bool:
-        """Tell whether the result is whole and untouched, and came from the scan as it is now under this key."""
-        content = self._read()
-        if content is None or content["key"] != key:
-            return False
+    def lock(self, progress: Progress) -> AbstractContextManager[None]:
+        """Keep other runs from this scan."""
+        return file_lock(self._path.with_name(f"{self._name}.lock"), progress)
+
+    def is_free(self) -> AbstractContextManager[bool]:
+        """Take the lock if no other run has it, and tell whether that succeeded."""
+        return lock_if_free(self._path.with_name(f"{self._name}.lock"))
+
+    def need(self, scan: StudyScan, request: Request) -> Need:
+        """Tell what the result lacks, if it is to be whole and to come from the scan as it is now.
+
+        Labels whose correction was measured stay for as long as the scan and the user's choices do.
+        """
+        content = self._signed()
+        if content is None:
+            return "labelling"
         try:
-            if content["outputs"] is None:
-                written = self._written_record()
-                if any(
-                    written.get(name) != part for name, part in content["record"].items() if name != "stage_seconds"
-                ):
-                    return False
-                content = self.sign()
-            scan = _fingerprint(self._scan_files(), content["scan"])
-            outputs = {name: _fingerprint([self._folder / name], old) for name, old in content["outputs"].items()}
+            inputs = _fingerprint(_input_files(scan), content["scan"])
+            if inputs["content"] != content["scan"]["content"] or content.get("roles", []) != sorted(scan.images):
+                return "labelling"
+            outputs = self._outputs(content["outputs"])
+            untouched = _contents(outputs) == _contents(content["outputs"])
+            record = content["record"] if untouched else self._result.record()
         except InputError:
-            return False
-        pairs = zip([scan, *outputs.values()], [content["scan"], *content["outputs"].values()], strict=True)
-        if any(new["content"] != old["content"] for new, old in pairs):
-            return False
-        if (scan, outputs) != (content["scan"], content["outputs"]):  # copied or touched: hash them only once
-            write_json(self._path, content | {"scan": scan, "outputs": outputs})
-        return True
+            return "labelling"
+        if "edit" in record and self._describes(record):
+            chosen = content.get("choices")
+            kept = content["key"] == request.key or (
+                chosen == request.choices if chosen else request.made(content["key"], record)
+            )
+        else:
+            kept = untouched and content["key"] == request.key
+        if not kept:
+            return "labelling"
+        known = content.get("measured") or _fingerprint([]) | {"names": key_hash([[], []])}
+        try:
+            measured = measuring_fingerprint(scan, request, known)
+        except InputError:
+            return "measuring"
+        if not untouched or (measured["content"], measured["names"]) != (known["content"], known["names"]):
+            return "measuring"
+        if (inputs, outputs, measured) != (content["scan"], content["outputs"], known):
+            self._write(content | {"scan": inputs, "outputs": outputs, "measured": measured})  # hash a copy only once
+        return "nothing"
 
-    def scan_fingerprint(self) -> Fingerprint:
-        """Take this before the scan is read, so that a change during the run shows afterwards."""
-        return _fingerprint(self._scan_files())
+    def labels_changed(self, record: Mapping[str, Any]) -> bool | None:
+        """Tell whether a label file differs from the one that `record` measured. None where nothing can tell."""
+        signed = (self._content or {}).get("outputs") or {}
+        known = {name: signed[name] for name in map(self._result.names, (*LABEL_NAMES, RECORD_NAME)) if name in signed}
+        if known and _contents(self._outputs(known)) == _contents(known):
+            return False
+        if "label_files" in record:
+            return bool(self._result.label_file_hashes() != record["label_files"])
+        known.pop(self._result.names(RECORD_NAME), None)
+        return _contents(self._outputs(known)) != _contents(known) if known and self._describes(record) else None
 
-    def keep_changed_outputs(self) -> Path | None:
-        """Move aside what was changed since it was written, such as corrected labels, and return where it went."""
-        content = self._read()
-        changed = [
-            name
-            for name, old in ((content and content["outputs"]) or {}).items()
-            if (self._folder / name).is_file() and _fingerprint([self._folder / name], old)["content"] != old["content"]
-        ]
-        if not changed:
+    def is_behind(self, record: Mapping[str, Any]) -> bool:
+        """Tell whether `record` measured other labels than the receipt knows of."""
+        return self._describes(record) and not self._has_labels_of(record)
+
+    def thumbnail(self, record: Mapping[str, Any]) -> bytes | None:
+        """Return the picture of the labels in `record`, if the receipt has it."""
+        return base64.b64decode(self._content["thumbnail"]) if self._content and self._has_labels_of(record) else None
+
+    def keep_changed_result(self) -> Path | None:
+        """Copy the whole result aside if it was corrected or otherwise changed, and return where it went."""
+        signed = (self._content or {}).get("outputs") or {}
+        if (
+            _contents(self._outputs(signed)).items() <= _contents(signed).items()
+            and not self._result.holds_correction()
+        ):
             return None
-        places = (self._output / CHANGED / f"{self._scan.name}-{number}" for number in itertools.count(1))
-        place = next(place for place in places if not place.exists())
-        with writing(place):
-            for name in changed:
-                (place / name).parent.mkdir(parents=True, exist_ok=True)
-                os.replace(self._folder / name, place / name)
-        return place
+        return self._result.copy_aside(self._output / CHANGED / self._name)
 
-    def issue(self, key: str, scan: Fingerprint, record: Mapping[str, Any], thumbnail: bytes) -> None:
-        content = {"key": key, "scan": scan, "outputs": None, "record": record}
+    def issue(self, inputs: Mapping[str, Any], record: Mapping[str, Any], thumbnail: bytes) -> None:
+        """Announce a result. `inputs` is what `describe_inputs` returned."""
         picture = base64.b64encode(thumbnail).decode()
-        write_json(self._path, {"format_version": FORMAT_VERSION, **content, "thumbnail": picture})
+        self._write(
+            {"format_version": FORMAT_VERSION, **inputs, "outputs": None, "record": record, "thumbnail": picture}
+        )
 
-    def sign(self) -> dict[str, Any]:
-        tops = [self._folder / name for name in self._written_record()["outputs"]]
+    def sign(self) -> None:
+        tops = [self._result.folder / name for name in self._result.record()["outputs"]]
         files = [file for top in tops for file in (top, *top.rglob("*")) if file.is_file()]
-        content = read_json(self._path)
-        content["outputs"] = {file.relative_to(self._folder).as_posix(): _fingerprint([file]) for file in files}
-        write_json(self._path, content)
-        return content
+        outputs = {file.relative_to(self._result.folder).as_posix(): _fingerprint([file]) for file in files}
+        self._write((self._content or {}) | {"outputs": outputs})
 
-    def summary(self) -> tuple[dict[str, Any], bytes]:
-        """Return the result's run.json and its thumbnail."""
-        content = read_json(self._path, newest=FORMAT_VERSION)
-        return content["record"], base64.b64decode(content["thumbnail"])
+    def renew(
+        self, record: Mapping[str, Any], names: Iterable[str], thumbnail: bytes | None, measured: Fingerprint | None
+    ) -> None:
+        """Accept the outputs `names`, which were measured again, with a new thumbnail and fingerprint if given."""
+        if not self._content or not self._describes(record):
+            return
+        if self._content["outputs"] is None:
+            self.sign()
+        outputs = {name: _fingerprint([self._result.folder / name]) for name in map(self._result.names, names)}
+        changes = {"record": record, "outputs": self._content["outputs"] | outputs}
+        changes |= {"thumbnail": base64.b64encode(thumbnail).decode()} if thumbnail else {}
+        self._write(self._content | changes | ({"measured": measured} if measured else {}))
 
-    def _read(self) -> dict[str, Any] | None:
+    def _signed(self) -> dict[str, Any] | None:
+        if self._content and self._content["outputs"] is None:
+            try:
+                written = self._result.record()
+            except InputError:
+                return None
+            if not (self._describes(written) and self._has_labels_of(written)):
+                return None
+            self.sign()
+        return self._content
+
+    def _describes(self, record: Mapping[str, Any]) -> bool:
+        """Tell whether a record is of this receipt's run. It may have been measured again since."""
+
+        def run(of: Mapping[str, Any]) -> list[object]:
+            inputs = {role: each for role, each in of["inputs"].items() if not role.startswith(ROLE_PREFIX)}
+            labels = [row["label"] for row in of["structures"]]
+            return [inputs, labels, *(of[part] for part in ("versions", "backend", "settings", "atlases"))]
+
+        return self._content is not None and key_hash(run(self._content["record"])) == key_hash(run(record))
+
+    def _has_labels_of(self, record: Mapping[str, Any]) -> bool:
+        known = self._content["record"] if self._content else {}
+        return bool(known.get("labels_sha256") == record.get("labels_sha256"))
+
+    def _outputs(self, known: Mapping[str, Fingerprint]) -> dict[str, Fingerprint]:
+        """Return the fingerprints of those outputs that still exist."""
+        files = {name: self._result.folder / name for name in known}
+        return {name: _fingerprint([file], known[name]) for name, file in files.items() if file.is_file()}
+
+    @cached_property
+    def _content(self) -> dict[str, Any] | None:
         """A receipt that is missing or damaged only means that the scan is done again."""
         try:
             content = read_json(self._path)
@@ -109,14 +183,43 @@ class Receipt:
         check_format_version(content.get("format_version"), newest=FORMAT_VERSION, source=self._path)
         return content
 
-    def _written_record(self) -> dict[str, Any]:
-        return read_json(self._folder / self._scan.output_name("run.json"))
+    def _write(self, content: dict[str, Any]) -> None:
+        write_json(self._path, content)
+        self._content = content
 
-    def _scan_files(self) -> list[Path]:
-        source = self._scan.source
-        if self._scan.dicom:  # a segmentation that is saved beside the slices changes no result
-            return list(filter(is_dicom_slice, dicom_files(source)))
-        return [source, *companion_files(source)]
+
+def describe_inputs(scan: StudyScan, request: Request) -> dict[str, Any]:
+    """Return what a receipt says of a run's inputs. Take it before they are read, so that a change meanwhile shows."""
+    return {
+        "key": request.key,
+        "scan": _fingerprint(_input_files(scan)),
+        "choices": request.choices,
+        "roles": sorted(scan.images),
+        "measured": measuring_fingerprint(scan, request),
+    }
+
+
+def measuring_fingerprint(scan: StudyScan, request: Request, known: Fingerprint | None = None) -> Fingerprint:
+    """Return the fingerprint of what changes a result's tables but not its labels: images to measure, and groups."""
+    files = [file for name in sorted(scan.measures) for file in _files(scan.measures[name])]
+    return _fingerprint(files, known) | {"names": key_hash([sorted(scan.measures), request.groups])}
+
+
+def _input_files(scan: StudyScan) -> list[Path]:
+    return [
+        file for path in (scan.source, *(scan.images[role] for role in sorted(scan.images))) for file in _files(path)
+    ]
+
+
+def _files(path: Path) -> list[Path]:
+    with reading(path):
+        is_dicom = path.is_dir() or (path.is_file() and is_dicom_file(path) and not is_dicom_segmentation(path))
+        # A segmentation that is saved beside the slices changes no result.
+        return list(filter(is_dicom_slice, dicom_files(path))) if is_dicom else [path, *companion_files(path)]
+
+
+def _contents(fingerprints: Mapping[str, Fingerprint]) -> dict[str, str]:
+    return {name: fingerprint["content"] for name, fingerprint in fingerprints.items()}
 
 
 def _fingerprint(files: Sequence[Path], known: Fingerprint | None = None) -> Fingerprint:

@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -71,10 +71,21 @@ def distinct_names(names: Sequence[str], paths: Sequence[Path], *, reserved: Ite
     return [f"{name}-{short_code(str(paths[i]))}" if i in clashing else name for i, name in enumerate(safe)]
 
 
+def unused_name(name: str, path: Path, taken: Collection[str], *, may_name_patient: bool) -> str:
+    """Return another name for a scan: with its folder in front, or else a code behind. `taken` names are `folded`."""
+    longer = distinct_names([f"{path.parent.name}_{name}"], [path], reserved=())[0]
+    return f"{name}-{short_code(str(path))}" if may_name_patient or folded(longer) in taken else longer
+
+
+def folded(name: str) -> str:
+    """Return the form in which two names are equal on some file system."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
 def _clashes(names: Sequence[str]) -> list[list[int]]:
     groups: dict[str, list[int]] = {}
     for index, name in enumerate(names):
-        groups.setdefault(unicodedata.normalize("NFC", name).casefold(), []).append(index)
+        groups.setdefault(folded(name), []).append(index)
     return [group for group in groups.values() if len(group) > 1]
 
 

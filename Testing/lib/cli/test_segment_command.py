@@ -16,6 +16,7 @@ from MultiAtlasSegLib.cli.main import main
 COMMAND = [sys.executable, "-m", "MultiAtlasSegLib"]
 ROOT = Path(__file__).parents[3]
 OUTPUTS = {"labels.nii.gz", "labels.seg.nrrd", "confidence.nii.gz", "volumes.csv", "run.json", "report.html"}
+OUTPUTS |= {"totals.csv", "labels_automatic.nii.gz"}
 
 
 def arguments(phantom, folder, *more):
@@ -39,7 +40,7 @@ def test_segment_writes_every_output_on_the_scan_s_grid(phantom, tmp_path, capsy
     assert (len(record["atlases"]), record["settings"]["fusion"]["method"]) == (4, "majority")
     assert set(record["outputs"]) == OUTPUTS
     rows = list(csv.DictReader((tmp_path / "out/volumes.csv").read_text("utf-8-sig").splitlines()))
-    assert list(rows[0]) == ["label", "name", "voxels", "volume_mm3", "confidence", "flag"]
+    assert list(rows[0])[:6] == ["label", "name", "voxels", "volume_mm3", "confidence", "flag"]
     labels = voxels(tmp_path / "out/labels.nii.gz")
     assert [int(row["voxels"]) for row in rows] == [np.sum(labels == int(row["label"])) for row in rows]
 

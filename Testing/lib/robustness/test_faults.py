@@ -20,6 +20,7 @@ from support.image_files import nibabel_voxels
 
 KILLS = int(os.environ.get("MULTIATLASSEG_FUZZ_ROUNDS", "150")) // 10
 OUTPUTS = {"labels.nii.gz", "labels.seg.nrrd", "confidence.nii.gz", "volumes.csv", "report.html", "run.json"}
+OUTPUTS |= {"totals.csv", "labels_automatic.nii.gz"}
 
 
 @pytest.fixture(scope="module")

@@ -163,8 +163,11 @@ def test_a_bids_dataset_gets_bids_derivatives(library, tmp_path):
         "dseg.nii.gz",
         "dseg.seg.nrrd",
         "dseg.tsv",
+        "labels_automatic.nii.gz",
         "report.html",
+        "review.jpg",
         "run.json",
+        "totals.csv",
         "volumes.csv",
     ]
     expected = [f"sub-01_ses-a_run-{run}_{ending}" for run in (1, 2) for ending in endings]

@@ -18,6 +18,7 @@ from MultiAtlasSegLib.pipeline.settings import recipe_descriptions
 from MultiAtlasSegLib.study.batch import run_batch
 from MultiAtlasSegLib.study.derivatives import with_sidecars
 from MultiAtlasSegLib.study.inputs import find_scans
+from MultiAtlasSegLib.study.measuring import measure
 from support.bids import validator_issues, write_dataset
 from support.studies import ATLASES, QUICK
 
@@ -53,6 +54,7 @@ def derivatives(tmp_path_factory, phantom):
     for recipe, subject in SUBJECTS.items():
         outcome = run_batch([raw / f"sub-{subject}"], library, output, settings=with_every_output(recipe), threads=1)
         assert outcome.statuses[f"sub-{subject}_ses-a"] in ("ok", "warn", "fail"), recipe
+    measure(output / "sub-autoseg/ses-a/anat", measure={"T1": head})
     return output
 
 
@@ -61,7 +63,7 @@ def test_every_output_of_every_recipe_passes_the_validator(derivatives):
     written = {
         name for name in OUTPUT_NAMES for scan in scans if (derivatives / scan.folder / scan.output_name(name)).exists()
     }
-    assert written == set(OUTPUT_NAMES)
+    assert written == set(OUTPUT_NAMES) - {"labels.seg.dcm"}  # a BIDS dataset holds no DICOM
     assert validator_issues(derivatives) == []
 
 
