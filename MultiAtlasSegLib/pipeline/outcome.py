@@ -40,10 +40,17 @@ def conclude(given: Subject, labellings: Sequence[Labelling], progress: Progress
     return replace(outcome, structures=rows, findings=tuple(findings))
 
 
+def soft_volumes_of(labelling: Labelling, within: Scan | None = None) -> np.ndarray:
+    """Return each code's soft volume in cubic millimetres, as runs and validations report it. `within` is a mask."""
+    job, working = labelling.job, labelling.subject.scan.grid
+    counted = None if within is None else resample_scan(within, working, backend=job.backend).voxels
+    return soft_volumes_mm3(labelling.fused, working, job.library.table.code_count, counted)
+
+
 def _measured(given: Subject, labelling: Labelling, progress: Progress) -> Outcome:
     job, grid, working = labelling.job, given.scan.grid, labelling.subject.scan.grid
     backend, table = job.backend, job.library.table
-    codes, lesion_mm3, counted = labelling.codes_on(grid), None, None
+    codes, lesion_mm3, within = labelling.codes_on(grid), None, None
     confidence = on_grid(Scan(labelling.fused.confidence, working), grid, backend, outside=1)
     confidence.voxels.clip(0, 1, out=confidence.voxels)
     if given.lesion is not None:
@@ -53,11 +60,11 @@ def _measured(given: Subject, labelling: Labelling, progress: Progress) -> Outco
         allowed &= given.lesion.voxels == 0 if given.lesion else True
         codes = codes.with_voxels(codes.voxels * allowed)
         confidence.voxels[~allowed] = 1
-        counted = resample_scan(Scan(allowed, grid), working, backend=backend).voxels
+        within = Scan(allowed, grid)
     if tissues := labelling.whole.tissues:
         log_tissue_volumes(codes, on_grid(tissues, grid, backend), job)
     log_registrations(given.scan, labelling.atlases, job)
-    soft_mm3 = soft_volumes_mm3(labelling.fused, working, table.code_count, counted)
+    soft_mm3 = soft_volumes_of(labelling, within)
     rows = measure_structures(codes, confidence, job, soft_mm3=soft_mm3, lesion_mm3=lesion_mm3)
     rows, findings = check_quality(given.scan, codes, labelling, rows, progress)
     reported = LabelTable(table.by_id(row.label) for row in rows)
