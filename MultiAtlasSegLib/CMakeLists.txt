@@ -83,6 +83,7 @@ set(MODULE_PYTHON_SCRIPTS
   evaluation/scores.py
   evaluation/statistics.py
   evaluation/surfaces.py
+  evaluation/trials.py
   imaging/__init__.py
   imaging/affine.py
   imaging/fields.py
@@ -289,6 +290,7 @@ set(MODULE_PYTHON_SCRIPTS
   quality/volumes.py
   quality/voxel_size.py
   report/__init__.py
+  report/agreement.py
   report/cells.py
   report/methods.py
   report/page.py
@@ -323,6 +325,7 @@ set(MODULE_PYTHON_SCRIPTS
   study/tuning.py
   study/tuning_search.py
   study/validation.py
+  study/validation_tables.py
   study/validation_worker.py
   study/wide_table.py
   version.py

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from MultiAtlasSegLib.pipeline.settings import Settings
     from MultiAtlasSegLib.study.packing import pack_library
     from MultiAtlasSegLib.study.tuning import tune_settings
+    from MultiAtlasSegLib.study.validation import validate
 
 __all__ = [
     "AtlasLibrary",
@@ -43,6 +44,7 @@ __all__ = [
     "read_scan",
     "segment",
     "tune_settings",
+    "validate",
 ]
 
 _HOMES = {
@@ -56,6 +58,7 @@ _HOMES = {
     "read_scan": "io.scans",
     "segment": "pipeline.segment",
     "tune_settings": "study.tuning",
+    "validate": "study.validation",
 }
 
 

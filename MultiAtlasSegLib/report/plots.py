@@ -49,6 +49,47 @@ def strip_plot(caption: object, strips: Sequence[Strip], *, band: tuple[float, f
     return tag("figure", tag("figcaption", caption), drawing)
 
 
+def bland_altman_plot(
+    caption: object,
+    means: np.ndarray,
+    differences: np.ndarray,
+    names: Sequence[str],
+    *,
+    bias: float,
+    limits: tuple[float, float],
+) -> Html:
+    """Draw differences against means, with the bias as a line over the shaded limits. Points beyond them are named."""
+    left, right, top, bottom = 52, _WIDTH - 18, 6, 136
+    across = _ticks(float(means.min()), float(means.max()))
+    up = _ticks(min(0, float(differences.min()), limits[0]), max(0, float(differences.max()), limits[1]))
+
+    def x_of(values: Sequence[float] | np.ndarray) -> list[float]:
+        return list(np.interp(np.asarray(values), (across[0], across[-1]), (left, right)).round(1).tolist())
+
+    def y_of(values: Sequence[float] | np.ndarray) -> list[float]:
+        return list(np.interp(np.asarray(values), (up[0], up[-1]), (bottom, top)).round(1).tolist())
+
+    low, high, middle, zero = y_of([*limits, bias, 0])
+    parts = [tag("rect", x=left, y=high, width=right - left, height=round(low - high, 1), class_="box")]
+    for tick, x in zip(across, x_of(across), strict=True):
+        parts.append(tag("path", d=f"M{x} {top}V{bottom}", class_="axis"))
+        parts.append(tag("text", f"{tick:,.10g}", x=x, y=bottom + 13, text_anchor="middle"))
+    for tick, y in zip(up, y_of(up), strict=True):
+        parts.append(tag("text", f"{tick:+,.10g}" if tick else "0", x=left - 5, y=y + 3, text_anchor="end"))
+    parts.append(tag("path", d=f"M{left} {zero}H{right}", stroke="currentColor", stroke_dasharray=3))
+    parts.append(tag("path", d=f"M{left} {middle}H{right}", class_="median"))
+    xs, ys, distance = x_of(means), y_of(differences), np.abs(differences - bias)
+    beyond = [index for index in np.argsort(-distance)[:_MOST_OUTLIERS].tolist() if not high <= ys[index] <= low]
+    rest = [index for index in range(len(xs)) if index not in beyond]
+    dots = "".join(f"M{xs[index]:g} {ys[index]:g}h0" for index in rest[:: math.ceil(len(xs) / _MOST_DOTS)])
+    parts.append(tag("path", d=dots, class_="dots"))
+    for index in beyond:
+        name = tag("title", f"{names[index]}: {differences[index]:+,.6g}")
+        parts.append(tag("circle", name, cx=xs[index], cy=ys[index], r=3.5, class_="outlier"))
+    drawing = tag("svg", *parts, viewBox=f"0 0 {_WIDTH} {bottom + _AXIS_HEIGHT}", role="img")
+    return tag("figure", tag("figcaption", caption), drawing)
+
+
 def range_bar(value: float, low: float, high: float) -> Html:
     """Draw a value against a range, which fills the middle half of the bar. A value far outside stays at the end."""
     x = round(min(max(30 + 60 * place_in_range(value, low, high), 4), 116), 1)

@@ -11,6 +11,8 @@ import numpy as np
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.evaluation.scores import Score, mean_dice
 from MultiAtlasSegLib.evaluation.statistics import OUTLIER_Z, PairedTest, holm_adjusted, paired_test, robust_z
+from MultiAtlasSegLib.evaluation.trials import Trial, volume_agreements
+from MultiAtlasSegLib.report.agreement import agreement_details, agreement_summary
 from MultiAtlasSegLib.report.cells import Cell, counted, number, sortable_table, structure_name
 from MultiAtlasSegLib.report.methods import methods_section
 from MultiAtlasSegLib.report.page import Html, findings_list, page, remark, section, tag
@@ -18,17 +20,6 @@ from MultiAtlasSegLib.report.plots import Strip, strip_plot
 
 _SMALLEST_DICE_SIGMA = 0.01
 _MEASURES = ["Dice", "SD", "Mean distance (mm)", "Hausdorff (mm)", "95% Hausdorff (mm)", "Volume bias (%)", "Missed"]
-
-
-@dataclass(frozen=True)
-class Trial:
-    """One atlas labelled from the others by one recipe. `cause` says why it has no scores."""
-
-    recipe: str
-    atlas: str
-    scores: Sequence[Score] = ()
-    seconds: float = math.nan
-    cause: str | None = None
 
 
 @dataclass(frozen=True)
@@ -79,6 +70,7 @@ def validation_report(
     ]
     found += [("warn", text) for text in findings]
     overall = [Strip(recipe, values, atlases, _is_low(values)) for recipe, values in dice.items()]
+    agreements = volume_agreements(trials, table)
     others = "the others" if folds is None or folds >= len(atlases) else f"the other {folds - 1} of {folds} folds"
     return page(
         f"Validation of {library}",
@@ -95,7 +87,9 @@ def validation_report(
             tag("div", strip_plot("Mean Dice of each atlas", overall), class_="plots") if overall else None,
         ),
         _comparisons(recipe_comparisons(trials)),
+        agreement_summary(agreements),
         *_structures(trials, table, atlases, list(dice)),
+        *agreement_details(agreements),
         section(
             "atlases",
             "Mean Dice by atlas",

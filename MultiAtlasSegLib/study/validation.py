@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import os
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,6 +15,7 @@ from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.errors import InputError, SettingsError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.scores import mean_dice
+from MultiAtlasSegLib.evaluation.trials import Trial, volume_agreements
 from MultiAtlasSegLib.io.atomic import check_output_folder, staged_outputs
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.tables import write_csv
@@ -25,15 +25,16 @@ from MultiAtlasSegLib.pipeline.segment import structure_codes
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.pipeline.training import learns
 from MultiAtlasSegLib.quality.expected_dice import SIGNS_VERSION, DiceModel, store_dice_model
-from MultiAtlasSegLib.report.validation import Trial, validation_report
+from MultiAtlasSegLib.report.validation import validation_report
 from MultiAtlasSegLib.study.jobs import Failure
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
-from MultiAtlasSegLib.study.validation_worker import Plan, Task, open_plan, run_trial, trial_scores
+from MultiAtlasSegLib.study.validation_tables import AGREEMENT_COLUMNS, SCORE_COLUMNS, agreement_rows, score_rows
+from MultiAtlasSegLib.study.validation_worker import Plan, Task, open_plan, run_trial, trial_scores, trial_soft_volumes
 
-SCORES_NAME, REPORT_NAME = "scores.csv", "report.html"
-SCORE_COLUMNS = ("recipe", "atlas", "label", "name", "dice", "mad_mm", "hausdorff_mm")
+SCORES_NAME, AGREEMENT_NAME, REPORT_NAME = "scores.csv", "agreement.csv", "report.html"
 
-_TRIAL_VERSION = 1
+_OUTPUTS = (SCORES_NAME, AGREEMENT_NAME, REPORT_NAME)
+_TRIAL_VERSION = 2
 _TRAINING_FOLDS = 3
 _FEWEST_FOR_EXPECTED_DICE = 3
 _OTHER_RESULTS = ("run.json", "volumes.csv")  # their report.html would be replaced
@@ -42,10 +43,10 @@ Outcomes = Mapping[Task, Arrays | Failure]
 
 
 def validate(
-    library: AtlasLibrary,
+    library: StrPath | AtlasLibrary,
     output: StrPath,
     *,
-    recipes: Sequence[Settings],
+    recipes: Sequence[Settings | str] | Settings | str = "default",
     structures: Iterable[str | int] = (),
     folds: int | None = None,
     spread: Spread | None = None,
@@ -53,13 +54,25 @@ def validate(
     backend: str = "auto",
     progress: Progress | None = None,
 ) -> list[Trial]:
-    """Run the trials that the cache lacks, write scores.csv and report.html, and store the expected Dice.
+    """Label each atlas from the others, write the tables and the report, and store the expected Dice.
 
-    All recipes get the same folds, so that their scores pair up.
+    Trials that the cache holds are not run again.
+
+    Args:
+        library: A library's folder or pack, a name in the catalog, or an `AtlasLibrary`.
+        output: The folder for scores.csv, agreement.csv and report.html.
+        recipes: Names or `Settings`, one for each recipe. All get the same folds, so that their scores pair up.
+        structures: Names or ids. Only these are labelled and scored. Default: all.
+        folds: Default: one atlas at a time, or 3 folds if a recipe trains.
+        spread: Where the trials run. Default: in this process.
+        threads: Default: every core.
+        backend: `numba`, `numpy`, or `auto` for the first where it is installed.
+        progress: Receives progress, notes and warnings, and can cancel the work.
     """
     progress, spread = progress or Progress(), spread or Spread()
-    recipes = list({settings.recipe_name: _with_absolute_paths(settings) for settings in recipes}.values())
-    folds = _fold_count(library, recipes, folds, progress)
+    library = library if isinstance(library, AtlasLibrary) else AtlasLibrary(library)
+    compared = _distinct([recipes] if isinstance(recipes, str | Settings) else recipes)
+    folds = _fold_count(library, compared, folds, progress)
     _check_output(output, library)
     compute, warnings = Backend.choose(backend, spread.threads_each(threads)), []
     opening = progress.also(lambda event: warnings.append(event.text) if event.kind == "warning" else None)
@@ -74,7 +87,7 @@ def validate(
     tasks = [
         Task(settings, name, fold)
         for name, fold in split_into_folds(library.ids, folds).items()
-        for settings in recipes
+        for settings in compared
     ]
     outcomes = _run_all(tasks, plan, library, spread, progress.part(0.02, 0.99, "Validating"))
     failures = [outcome for outcome in outcomes.values() if isinstance(outcome, Failure)]
@@ -83,7 +96,7 @@ def validate(
 
     step = progress.part(0.99, 1, "Writing the report")
     trials, records = [], {}
-    for settings in recipes:
+    for settings in compared:
         own = {task: outcomes[task] for task in sorted(tasks, key=lambda t: t.atlas) if task.settings == settings}
         trials += [_trial(task, outcome, library) for task, outcome in own.items()]
         if finished := [outcome for outcome in own.values() if not isinstance(outcome, Failure)]:
@@ -97,8 +110,9 @@ def validate(
         findings=warnings,
         folds=folds if folds < len(library) else None,
     )
-    with staged_outputs(output, owned=(SCORES_NAME, REPORT_NAME), marker=SCORES_NAME, progress=step) as staging:
-        write_csv(staging / SCORES_NAME, SCORE_COLUMNS, _score_rows(trials))
+    with staged_outputs(output, owned=_OUTPUTS, marker=SCORES_NAME, progress=step) as staging:
+        write_csv(staging / SCORES_NAME, SCORE_COLUMNS, score_rows(trials))
+        write_csv(staging / AGREEMENT_NAME, AGREEMENT_COLUMNS, agreement_rows(volume_agreements(trials, library.table)))
         write_text(staging / REPORT_NAME, page)
     return trials
 
@@ -106,6 +120,21 @@ def validate(
 def split_into_folds(ids: Sequence[str], count: int) -> dict[str, tuple[str, ...]]:
     """Deal the atlases out in turn, and return each one's fold. Those of one fold follow each other."""
     return {name: tuple(ids[first::count]) for first in range(count) for name in ids[first::count]}
+
+
+def _distinct(recipes: Iterable[Settings | str]) -> list[Settings]:
+    """The tables tell recipes apart by their names alone."""
+    by_name: dict[str, Settings] = {}
+    for recipe in recipes:
+        settings = _with_absolute_paths(Settings.recipe(recipe) if isinstance(recipe, str) else recipe)
+        if by_name.setdefault(settings.recipe_name, settings) != settings:
+            raise SettingsError(
+                f"two different settings are both of the recipe {settings.recipe_name}. Validate each into a folder "
+                "of its own."
+            )
+    if not by_name:
+        raise SettingsError("no recipe was given. Name one, such as default.")
+    return list(by_name.values())
 
 
 def _fold_count(library: AtlasLibrary, recipes: Sequence[Settings], folds: int | None, progress: Progress) -> int:
@@ -131,7 +160,7 @@ def _with_absolute_paths(settings: Settings) -> Settings:
 
 
 def _check_output(output: StrPath, library: AtlasLibrary) -> None:
-    check_output_folder(output, names=(SCORES_NAME, REPORT_NAME), inputs=library.files)
+    check_output_folder(output, names=_OUTPUTS, inputs=library.files)
     if any(os.path.exists(os.path.join(output, name)) for name in _OTHER_RESULTS):
         raise InputError(f"{output} holds a segmentation, whose report would be lost. Choose another output folder.")
 
@@ -171,7 +200,8 @@ def _run_all(tasks: Sequence[Task], plan: Plan, library: AtlasLibrary, spread: S
 def _trial(task: Task, outcome: Arrays | Failure, library: AtlasLibrary) -> Trial:
     if isinstance(outcome, Failure):
         return Trial(task.settings.recipe_name, task.atlas, cause=outcome.cause)
-    return Trial(task.settings.recipe_name, task.atlas, trial_scores(outcome, library), float(outcome["seconds"][0]))
+    scores, soft_mm3 = trial_scores(outcome, library), trial_soft_volumes(outcome, library)
+    return Trial(task.settings.recipe_name, task.atlas, scores, float(outcome["seconds"][0]), None, soft_mm3)
 
 
 def _learn_expected_dice(outcomes: Sequence[Arrays], library: AtlasLibrary, progress: Progress) -> None:
@@ -185,11 +215,3 @@ def _learn_expected_dice(outcomes: Sequence[Arrays], library: AtlasLibrary, prog
             if score.reference_volume_mm3 > 0:
                 row[library.table.code(score.label)] = score.dice
     store_dice_model(DiceModel.fit(np.stack([each["signs"] for each in outcomes]), dice), library, method, progress)
-
-
-def _score_rows(trials: Sequence[Trial]) -> Iterable[Sequence[object]]:
-    for trial in trials:
-        for score in trial.scores:
-            values = (score.dice, score.mad_mm, score.hausdorff_mm)
-            cells = (None if math.isnan(value) else round(value, 4) for value in values)
-            yield (trial.recipe, trial.atlas, score.label, score.name, *cells)

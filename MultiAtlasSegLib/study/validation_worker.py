@@ -10,10 +10,12 @@ import numpy as np
 from MultiAtlasSegLib.atlases.cache_entries import Arrays
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.scores import Score, score_labels
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.labelling import label_held_out, make_job
+from MultiAtlasSegLib.pipeline.outcome import soft_volumes_of
 from MultiAtlasSegLib.pipeline.segment import run_record
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.quality.agreement import structure_agreement
@@ -61,17 +63,23 @@ def run_trial(opened: tuple[Plan, AtlasLibrary, Backend], task: Task, progress: 
     seconds = time.perf_counter() - start
 
     resolved, truth = labelling.job, library.load(task.atlas).labels
-    codes = labelling.codes_on(truth.grid)
+    codes, within = labelling.codes_on(truth.grid), None
     if ignored := library.table.ignored_codes:
         is_traced = ~np.isin(truth.voxels, ignored)
         codes, truth = (each.with_voxels(each.voxels * is_traced) for each in (codes, truth))
+        within = None if is_traced.all() else Scan(is_traced, truth.grid)
     scores = score_labels(codes, truth, ids=resolved.structures or None, progress=progress.part(0.9, 1))
-    scores = [score for score in scores if score.label not in library.tracing(backend).abstains_on(task.atlas)]
+    asked = set(resolved.structures or range(1, library.table.code_count))
+    traced = sorted(asked - {*ignored, *library.tracing(backend).abstains_on(task.atlas)})
+    scores = [score for score in scores if score.label in traced]
+    is_found = np.isin(traced, [score.label for score in scores if score.volume_mm3])  # else volumes.csv has 0
     agreement = structure_agreement(labelling.fused.labels, labelling.atlases, library.table.code_count)
     inputs = {"library": {"name": library.folder.name, "sha256": library.content_hash}}
     return {
         "codes": np.array([score.label for score in scores], np.int64),
         "measures": np.array([[getattr(score, name) for name in _MEASURES] for score in scores], np.float64),
+        "traced_codes": np.array(traced, np.int64),
+        "soft_volumes_mm3": soft_volumes_of(labelling, within)[traced] * is_found,
         "signs": structure_signs(labelling, agreement),
         "method": np.array([method_hash(resolved, resolved.structures)]),
         "seconds": np.array([seconds]),
@@ -86,6 +94,12 @@ def trial_scores(outcome: Arrays, library: AtlasLibrary) -> list[Score]:
         Score(label=label.id, name=label.name, **dict(zip(_MEASURES, values, strict=True)))
         for label, values in zip(labels, outcome["measures"].tolist(), strict=True)
     ]
+
+
+def trial_soft_volumes(outcome: Arrays, library: AtlasLibrary) -> dict[int, float]:
+    """Return an outcome's soft volumes in cubic millimetres, by the library's ids."""
+    ids = library.table.decode(outcome["traced_codes"]).tolist()
+    return dict(zip(ids, outcome["soft_volumes_mm3"].tolist(), strict=True))
 
 
 def _plain(value: object) -> object:

@@ -123,3 +123,20 @@ def test_a_validations_page_plots_each_structure_and_recipe_and_names_the_odd_at
     comparison = page.texts("#comparisons td")
     assert (comparison[1:3], comparison[-1]) == (["6", "+0.0350"], "0.031")
     assert [text.split()[1] for text in page.texts("#findings li")] == ["atlas6", "atlas5", "atlas5"]
+
+
+def test_a_validations_page_gives_bias_slope_and_icc_and_plots_the_differences(show, table):
+    label, traced = table.labels[0].id, [1000 + 100 * number for number in range(10)]
+    soft = [volume + 50 + 400 * (volume == 1300) for volume in traced]
+    trials = [
+        Trial("slow", f"atlas{n}", [Score(label, 0.8, 0, 0, 0, 0, own / 2, own)], soft_volumes_mm3={label: soft[n]})
+        for n, own in enumerate(traced)
+    ]
+    page = show(validation_report(trials, table, library="mine"))
+    assert page.texts("#volumes tbody tr:last-child td")[:5] == ["slow", "counted", "-50.0", "50.0", "0.50"]
+    assert page.texts("#agreement details[open] td")[1:5] == ["10", "1,450", "90 [-0.486, 180]", "-158 to 338"]
+    assert len(page.texts("#bland-altman svg")) == 2
+    assert page.texts("#bland-altman details[open] .outlier") == ["atlas3: +450"]
+    marks = [f"#bland-altman .{name}" for name in ("outlier", "box", "median", "dots")]
+    tops = [page.evaluate(f"document.querySelector('{mark}').getBBox().y") for mark in marks]
+    assert tops == sorted(tops)

@@ -58,12 +58,46 @@ def true_dice(result, truth_path):
 
 def test_scores_are_those_of_segmenting_the_atlas_with_itself_excluded(small, validated):
     rows = read_rows(validated / "scores.csv")
-    assert list(rows[0]) == ["recipe", "atlas", "label", "name", "dice", "mad_mm", "hausdorff_mm"]
+    assert list(rows[0])[:7] == ["recipe", "atlas", "label", "name", "dice", "mad_mm", "hausdorff_mm"]
     assert [(row["recipe"], row["atlas"]) for row in rows[::15]] == [(r, a) for r in ("default", "fast") for a in IDS]
     result = segment(small.library / "images/02.nii.gz", small.library, exclude=["02"], threads=1)
     scores = {int(r["label"]): float(r["dice"]) for r in rows if (r["recipe"], r["atlas"]) == ("default", "02")}
     assert scores == pytest.approx(true_dice(result, small.library / "labels/02.nii.gz"), abs=1e-4)
+    own = [row for row in rows if (row["recipe"], row["atlas"]) == ("default", "02")]
+    for column in ("volume_mm3", "soft_volume_mm3"):
+        volumes = [getattr(row, column) for row in result.structures]
+        assert [float(row[column]) for row in own] == pytest.approx(volumes, rel=1e-4)
     assert "Paired tests" in (validated / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("measure", ["soft_volume_mm3", "volume_mm3"])
+def test_the_agreement_is_that_of_the_scores_with_the_atlases_files(measure, small, validated):
+    wanted = {"recipe": "fast", "name": "Brain Stem"}.items()
+    (row,) = (r for r in read_rows(validated / "agreement.csv") if wanted <= r.items() and r["measure"] == measure)
+    measured = np.array([float(r[measure]) for r in read_rows(validated / "scores.csv") if wanted <= r.items()])
+    maps = [nibabel.load(small.library / f"labels/{name}.nii.gz") for name in IDS]
+    traced = np.array([np.sum(m.get_fdata() == int(row["label"])) * np.prod(m.header.get_zooms()) for m in maps])
+    assert float(row["bias_mm3"]) == pytest.approx(np.mean(measured - traced), abs=0.1)
+    assert float(row["slope"]) == pytest.approx(np.polyfit(traced, measured, 1)[0], abs=1e-3)
+
+
+def test_volumes_leave_out_where_an_atlas_was_not_traced(small, tmp_path):
+    def half_traced(voxels):
+        return np.where(np.arange(voxels.shape[1])[:, None] < voxels.shape[1] // 2, 99, voxels)
+
+    library = with_changed_atlas(small.library, tmp_path / "library", "02", half_traced)
+    names = "".join(f"{label.id}\t{label.name}\t\n" for label in AtlasLibrary(small.library).table)
+    (library / "labels.tsv").write_text(f"index\tname\tignore\n{names}99\tNot traced\tyes\n")
+    whole, half = (validate(each, tmp_path / "out", recipes=CHEAP, threads=1)[1] for each in (small.library, library))
+    assert 99 not in half.soft_volumes_mm3
+    soft = sum(half.soft_volumes_mm3.values())
+    assert soft == pytest.approx(sum(score.volume_mm3 for score in half.scores), rel=0.05)
+    assert soft < 0.7 * sum(whole.soft_volumes_mm3.values())
+
+
+def test_two_settings_of_one_recipe_are_not_taken_for_one(small, tmp_path):
+    with pytest.raises(InputError, match="both of the recipe default"):
+        validate(small.library, tmp_path / "out", recipes=["default", CHEAP])
 
 
 def test_a_validated_library_gives_an_expected_dice_near_the_true_one(small, validated):
