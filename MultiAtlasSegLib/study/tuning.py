@@ -211,6 +211,7 @@ def _summary(found: Search, atlas_count: int, *, corrected: bool) -> tuple[str, 
         f"Mean Dice on folds that did not choose: {found.default_dice:.3f} as given, {found.default_dice + gain:.3f} "
         f"tuned. The gain is {gain:+.4f} (95% interval {low:+.4f} to {high:+.4f}).",
         verdict,
+        *(["The time ended before all was tried. Run it again, and it gets further."] if found.hurried else []),
     )
 
 

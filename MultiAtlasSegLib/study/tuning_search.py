@@ -50,6 +50,7 @@ class Search:
     """`choice` is empty where the defaults stay. `gain` is None if there was no time to try a change.
 
     `default_dice` is the mean over `atlases`. `tried` gives each change's mean gain alone, on atlases that chose.
+    One that was `hurried` lacked the time for some change, or to combine them.
     """
 
     choice: Choice
@@ -57,6 +58,7 @@ class Search:
     default_dice: float
     gain: PairedTest | None
     tried: Mapping[Change, float]
+    hurried: bool
 
 
 def search(changes: Sequence[Change], atlases: Sequence[str], trials: Trials) -> Search:
@@ -65,14 +67,15 @@ def search(changes: Sequence[Change], atlases: Sequence[str], trials: Trials) ->
     names = tuple(defaults)
     default_dice = float(np.mean(list(defaults.values()))) if defaults else math.nan
     gains: dict[Change, np.ndarray] = {}
-    with contextlib.suppress(OutOfTime):
+    hurried = False
+    try:
         for change in changes if len(names) >= FEWEST_ATLASES else ():
-            if trials.seconds_left() < _seconds_to_finish(gains, names, trials):
-                break
-            if (gain := _gain_of(change, defaults, trials)) is not None:
+            if (gain := _gain_of(change, defaults, trials, _seconds_to_combine(gains, names, trials))) is not None:
                 gains[change] = gain
+    except OutOfTime:
+        hurried = True
     if not gains:
-        return Search((), names, default_dice, None, {})
+        return Search((), names, default_dice, None, {}, hurried)
 
     def held_out(choose: Callable[[Gains, np.ndarray], Choice]) -> tuple[Choice, PairedTest]:
         pairs = zip(_choices_by_others(choose, gains, len(names)), names, strict=True)
@@ -82,10 +85,11 @@ def search(changes: Sequence[Change], atlases: Sequence[str], trials: Trials) ->
     try:
         choice, test = held_out(best_changes)
     except OutOfTime:
+        hurried = True
         choice, test = held_out(lambda *given: best_changes(*given)[:1])  # these trials are all finished
     is_real = test.interval[0] > 0 and test.mean_difference >= LEAST_GAIN
     tried = {change: float(gain.mean()) for change, gain in gains.items()}
-    return Search(choice if is_real else (), names, default_dice, test, tried)
+    return Search(choice if is_real else (), names, default_dice, test, tried, hurried)
 
 
 def best_changes(gains: Gains, choosing: np.ndarray) -> Choice:
@@ -118,19 +122,23 @@ def _default_scores(atlases: Sequence[str], change_count: int, trials: Trials) -
     return scores
 
 
-def _gain_of(change: Change, defaults: Mapping[str, float], trials: Trials) -> np.ndarray | None:
-    """Return None for a change without effect. A trial that fails scores 0."""
+def _gain_of(change: Change, defaults: Mapping[str, float], trials: Trials, spared_seconds: float) -> np.ndarray | None:
+    """Return None for a change without effect. A trial that fails scores 0. No trial starts in the spared time."""
     gain: list[float] = []
     for name, dice in defaults.items():
+        if trials.seconds_left() < spared_seconds:
+            raise OutOfTime
         gain.append(np.nan_to_num(trials.dice((change,), name)) - dice)
         if len(gain) == _IDLE_AFTER and not any(gain):
             return None
     return np.array(gain)
 
 
-def _seconds_to_finish(gains: Gains, names: Sequence[str], trials: Trials) -> float:
-    """Return the time for one more change and for the trials that combine changes, if any will."""
-    choices = _choices_by_others(best_changes, gains, len(names))
-    each = float(np.median([trials.seconds((), name) for name in names]))
-    combined = sum(len(choice) > 1 for choice in choices)
-    return each * (combined + _CHANGE_COST * len(names)) if combined else 0.0
+def _seconds_to_combine(gains: Gains, names: Sequence[str], trials: Trials) -> float:
+    """Return ample time for the trials that combine changes. A change alone may have reused the registrations."""
+    pairs = zip(_choices_by_others(best_changes, gains, len(names)), names, strict=True)
+    return sum(
+        trials.seconds((), name) + max(trials.seconds((change,), name) for change in choice)
+        for choice, name in pairs
+        if len(choice) > 1
+    )

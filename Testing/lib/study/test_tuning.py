@@ -58,7 +58,7 @@ def test_the_reported_gain_of_pure_noise_is_zero_and_the_defaults_nearly_always_
 def test_real_gains_are_combined_with_the_best_value_of_each_setting():
     effects = {CHANGES[0]: 0.01, CHANGES[1]: 0.03, CHANGES[6]: 0.02, CHANGES[8]: -0.05}
     found = search(CHANGES, ATLASES, Simulated(effects, noise=0.0003))
-    assert found.choice == (CHANGES[1], CHANGES[6])
+    assert (found.choice, found.hurried) == ((CHANGES[1], CHANGES[6]), False)
     assert found.gain.mean_difference == pytest.approx(0.05, abs=0.001)
 
 
@@ -82,6 +82,16 @@ def test_a_short_time_gives_the_choice_that_was_tried_to_the_end(seconds, choice
     found = search(CHANGES, ATLASES, trials)
     assert found.choice == choice
     assert (found.gain is None) == (choice == ())
+
+
+def test_time_is_spared_for_combining_the_changes_when_a_later_one_is_slow():
+    class Slow(Simulated):
+        def dice(self, choice, atlas):
+            self.left -= 4 * (choice == (CHANGES[3],) and (choice, atlas) not in self.done)
+            return super().dice(choice, atlas)
+
+    found = search(CHANGES, ATLASES, Slow({CHANGES[0]: 0.03, CHANGES[2]: 0.02}, seconds=55, noise=0.0003))
+    assert (found.choice, found.hurried) == ((CHANGES[0], CHANGES[2]), True)
 
 
 def test_every_value_to_try_is_a_valid_setting():
