@@ -108,7 +108,7 @@ class AtlasLibrary:
             progress.warn(warning)
         tracing = self.tracing(backend, progress)
         for _, assumption in replace(tracing, absent={}).assumptions():
-            progress.note(assumption[0].upper() + assumption[1:])
+            progress.note(assumption)
         progress.update(1)
 
     def doubts(self) -> Iterator[tuple[tuple[str, ...], str]]:

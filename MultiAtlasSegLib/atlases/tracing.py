@@ -42,6 +42,7 @@ class Tracing:
 
     untraced: Mapping[str, frozenset[int]]
     absent: Mapping[str, frozenset[int]]
+    ids: tuple[str, ...]
     table: LabelTable
 
     def abstains_on(self, atlas_id: str, *, mirrored: bool = False) -> frozenset[int]:
@@ -51,8 +52,8 @@ class Tracing:
     def assumptions(self) -> Iterator[tuple[tuple[str, ...], str]]:
         """Yield what was assumed, in words, each after the ids of the atlases that it concerns."""
         for lacking, own, other, effect in (
-            (self.untraced, "untraced", "absent", "They have no vote on that"),
-            (self.absent, "absent", "untraced", "They vote against that"),
+            (self.untraced, "untraced", "absent", "those atlases have no vote on it"),
+            (self.absent, "absent", "untraced", "those atlases vote against it"),
         ):
             groups: dict[tuple[str, ...], list[str]] = {}
             for code in sorted(frozenset().union(*lacking.values())):
@@ -60,8 +61,16 @@ class Tracing:
                 atlases = tuple(name for name in lacking if code in lacking[name])
                 groups.setdefault(atlases, []).append(f"{label.name} ({label.id})")
             for atlases, names in groups.items():
-                advice = f"If it is {other}, write {other} in the column when_missing of labels.tsv."
-                yield atlases, f"taken as {own} in atlases {_some(atlases)}: {_some(names)}. {effect}. {advice}"
+                having = [name for name in self.ids if name not in atlases]
+                where = f"only in {_some(having)}" if len(having) < len(atlases) else f"not in {_some(atlases)}"
+                subject = f"{_some(names)} {'is' if len(names) == 1 else 'are'}"
+                yield (
+                    atlases,
+                    (
+                        f"{subject} missing from {len(atlases)} of {len(self.ids)} atlases: {where}. That is taken as {own}, "
+                        f"so {effect}. If it is {other}, write {other} in the column when_missing of labels.tsv."
+                    ),
+                )
 
 
 def judge_tracing(
@@ -95,7 +104,7 @@ def judge_tracing(
     places = np.flatnonzero(lacks.any(axis=1)).tolist()
     judged = dict(zip(places, backend.map(untraced, places, progress.silent()), strict=True))
     absent = {ids[place]: frozenset(np.flatnonzero(lacks[place]).tolist()) - judged[place] for place in places}
-    return Tracing({ids[n]: codes for n, codes in judged.items() if codes}, absent, table)
+    return Tracing({ids[n]: codes for n, codes in judged.items() if codes}, absent, tuple(ids), table)
 
 
 def shown_structures(

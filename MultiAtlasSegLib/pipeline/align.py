@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from MultiAtlasSegLib.atlases.extents import Extent
 from MultiAtlasSegLib.atlases.mirroring import REFLECTION, all_sides_pair_up
 from MultiAtlasSegLib.atlases.probes import slice_turns
 from MultiAtlasSegLib.context import Candidate, Job, Subject
@@ -44,14 +45,6 @@ def _aligned(subject: Subject, job: Job, progress: Progress) -> list[Candidate]:
     pyramid_level = int(np.clip(np.log2(subject.scan.grid.size / _PREVIEW_VOXELS) // 3, 0, 2))
     preview_mm = float(subject.scan.grid.spacing_mm.min()) * 2**pyramid_level
 
-    def starts(atlas_id: str, grid: Grid, hand: np.ndarray) -> list[np.ndarray]:
-        if region is None:
-            return []
-        extent = extents[atlas_id]
-        linear = subject.rotation * extent.size_mm / (subject.size_mm or extent.size_mm)
-        linears = [linear, *(turn @ linear for turn in slice_turns(subject.scan.grid, grid, linear))]
-        return [affine_through(each, region.centre, apply_matrix(hand, extent.centre)) for each in linears]
-
     def align_one(atlas_id: str) -> list[Candidate]:
         atlas, found = job.atlases.load(atlas_id), []
         compared = [pyramid(image) for image in (atlas.image, second and atlas.second_channel) if image]
@@ -59,7 +52,7 @@ def _aligned(subject: Subject, job: Job, progress: Progress) -> list[Candidate]:
         for side in sides:
             hand = REFLECTION if side else np.eye(4)
             moving, *more = (each.moved(hand) if side else each for each in compared)
-            guesses = starts(atlas_id, moving.scan.grid, hand)
+            guesses = region_starts(subject, extents[atlas_id], moving.scan.grid, hand) if region else []
             fit = target.register(moving, second=next(iter(more), None), rotation=rotation, starts=guesses)
             plain = Pyramid(atlas.image, backend).moved(hand) if region else moving
             preview = Pyramid(plain.near(preview_mm, fit[0].affine), backend)
@@ -71,6 +64,14 @@ def _aligned(subject: Subject, job: Job, progress: Progress) -> list[Candidate]:
         return candidates
     usual_misfit = np.median([1 - candidate.similarity for candidate in candidates if not candidate.mirrored])
     return [c for c in candidates if not c.mirrored or 1 - c.similarity <= _MIRROR_MISFIT * usual_misfit]
+
+
+def region_starts(subject: Subject, extent: Extent, grid: Grid, hand: np.ndarray) -> list[np.ndarray]:
+    """Return guesses at the affine map from a located region to an atlas on `grid`, once `hand` has reflected that."""
+    assert subject.region is not None
+    linear = subject.rotation * extent.size_mm / (subject.size_mm or extent.size_mm)
+    linears = [linear, *(turn @ linear for turn in slice_turns(subject.scan.grid, grid, linear))]
+    return [affine_through(each, subject.region.centre, apply_matrix(hand, extent.centre)) for each in linears]
 
 
 def _can_mirror(job: Job, progress: Progress) -> bool:

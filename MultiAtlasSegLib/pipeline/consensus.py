@@ -9,25 +9,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from MultiAtlasSegLib.context import Candidate, Job
+from MultiAtlasSegLib.atlases.mirroring import REFLECTION
+from MultiAtlasSegLib.context import Candidate, Job, Subject
 from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.affine import AffineTarget
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
+from MultiAtlasSegLib.pipeline.align import region_starts
 
 _SEED = 0
 _SIMILARITY_POWER = 4
 
 
 def realigned(
-    candidates: Sequence[Candidate], atlases: Sequence[WarpedAtlas], job: Job, progress: Progress
+    subject: Subject, candidates: Sequence[Candidate], atlases: Sequence[WarpedAtlas], job: Job, progress: Progress
 ) -> list[Candidate]:
     """Return the candidates, each with the affine map that lays its labels on the mean of the warped `atlases`'."""
     backend, grid = job.backend, atlases[0].labels.grid
     shades = np.random.default_rng(_SEED).permutation(np.linspace(0.3, 1, job.library.table.code_count - 1))
     shades = np.array([0, *shades], np.float32)
-    tracing = job.library.tracing(backend)
+    tracing, extents = job.library.tracing(backend), job.library.extents()
 
     def shaded(labels: LabelMap) -> Scan:
         return Scan(shades[labels.voxels], labels.grid)
@@ -40,7 +42,9 @@ def realigned(
         labels = job.atlases.load(candidate.id, is_mirrored=candidate.mirrored).labels
         if tracing.abstains_on(candidate.id) or job.library.summary(candidate.id).has_ignored:
             return candidate
-        found = target.register(Pyramid(shaded(labels), backend), starts=[candidate.scan_to_atlas.affine])[0]
+        hand, moving = REFLECTION if candidate.mirrored else np.eye(4), Pyramid(shaded(labels), backend)
+        starts = ([candidate.scan_to_atlas.affine], region_starts(subject, extents[candidate.id], labels.grid, hand))
+        found = max((target.register(moving, starts=each) for each in starts), key=lambda fit: fit[1])[0]
         return replace(candidate, scan_to_atlas=found)
 
     return backend.map(realign, candidates, progress)

@@ -41,5 +41,5 @@ def register(
         if subject.region and method.deforms and len(candidates) >= _FEWEST_FOR_CONSENSUS:
             half = (1 + share) / 2
             atlases = completed(backend.map(warp, candidates, step.part(share, half)), job)
-            candidates, share = realigned(candidates, atlases, job, step.part(half, half)), half
+            candidates, share = realigned(subject, candidates, atlases, job, step.part(half, half)), half
         return backend.map(warp, candidates, step.part(share, 1))

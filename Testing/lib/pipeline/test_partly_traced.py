@@ -52,7 +52,7 @@ def test_an_atlas_has_no_vote_on_what_it_left_untraced(phantom, structure, untra
     result = segment(phantom.scan, untraced, settings=settings)
     tracers = segment(phantom.scan, untraced, settings=settings, exclude=LACKING)
     assert dice_by_id(result, phantom.truth)[structure] > dice_by_id(tracers, phantom.truth)[structure] - 0.02
-    assert any("Taken as untraced in atlases 01, 02, 03" in note for note in result.record["notes"])
+    assert any("only in 04, 05. That is taken as untraced" in note for note in result.record["notes"])
 
 
 def test_a_selection_keeps_an_atlas_that_traced_each_structure(phantom, structure, untraced):
@@ -68,7 +68,7 @@ def test_a_structure_that_the_image_lacks_too_is_absent(phantom, structure, tmp_
 
     folder = changed_library(phantom, tmp_path / "lib", resect)
     assert not AtlasLibrary(folder).tracing().untraced
-    assert any("taken as absent in atlases 01, 02, 03" in found.text for found in check_library(folder).findings)
+    assert any("only in 04, 05. That is taken as absent" in found.text for found in check_library(folder).findings)
 
 
 def test_the_user_overrules_the_evidence(phantom, structure, tmp_path):
