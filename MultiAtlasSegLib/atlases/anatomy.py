@@ -10,12 +10,13 @@ from MultiAtlasSegLib.atlases.mirroring import mirrored
 from MultiAtlasSegLib.atlases.probes import Probe
 from MultiAtlasSegLib.atlases.standard import standard_atlas
 from MultiAtlasSegLib.core.atlas import Atlas
+from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.kernels.backend import Backend
 
-_VERSION = 1
+_VERSION = 2
 _ASSUMED_CORRELATION = 0.5  # between the atlases of a library that has only one
 _LONE_OVERLAP = 0.6  # likewise
 _FOCUSED_SHARE = 0.5
@@ -28,6 +29,7 @@ class Anatomy:
 
     `correlation` is that of their images' detail, and `overlap` the mean Dice of their labels. The `mirrored` ones are
     with one of the pair reflected and its sides exchanged. `region_share` is how much of an atlas the region fills.
+    `thickness_mm` is that of a typical structure: the radius of a ball with its ratio of volume to surface.
     """
 
     correlation: float
@@ -35,6 +37,7 @@ class Anatomy:
     mirrored_correlation: float
     mirrored_overlap: float
     region_share: float
+    thickness_mm: float
 
     @property
     def is_focused(self) -> bool:
@@ -75,7 +78,8 @@ def measure_anatomy(
                 centre = other.centre * (-1 if atlas.mirrored else 1, 1, 1)
                 fit = probe.fit(Pyramid(atlas.image, backend), centre, np.eye(3) * other.size_mm / probe.size_mm)
                 figures += [fit.correlation, probe.overlap(atlas.labels, fit)]
-            return *figures, probe.atlas.image.grid.size / atlases[place].image.grid.size
+            share = probe.atlas.image.grid.size / atlases[place].image.grid.size
+            return *figures, share, _thickness_mm(probe.atlas.labels)
 
         figures = np.median(backend.map(pair, range(len(probes)), progress.silent()), axis=0)
         if len(probes) == 1:
@@ -84,3 +88,16 @@ def measure_anatomy(
 
     key = [list(hashes.values()), table.mirror_codes().tolist(), backend.name]
     return Anatomy(*Cache().fetch("anatomy", _VERSION, key, build, progress)["figures"].tolist())
+
+
+def _thickness_mm(labels: LabelMap) -> float:
+    voxels = np.bincount(labels.voxels.ravel())
+    faces_per_mm = np.zeros(len(voxels))
+    for axis, spacing_mm in enumerate(labels.grid.spacing_mm):
+        codes = np.moveaxis(labels.voxels, axis, 0)
+        differ = codes[1:] != codes[:-1]
+        for side in (codes[1:], codes[:-1]):
+            faces_per_mm += np.bincount(side[differ], minlength=len(voxels)) / spacing_mm
+    present = np.flatnonzero(voxels[1:]) + 1
+    # Voxels' faces overstate a smooth surface by a half.
+    return float(np.median(4.5 * voxels[present] / np.maximum(faces_per_mm[present], 1e-6)))

@@ -64,13 +64,9 @@ class Tracing:
                 having = [name for name in self.ids if name not in atlases]
                 where = f"only in {_some(having)}" if len(having) < len(atlases) else f"not in {_some(atlases)}"
                 subject = f"{_some(names)} {'is' if len(names) == 1 else 'are'}"
-                yield (
-                    atlases,
-                    (
-                        f"{subject} missing from {len(atlases)} of {len(self.ids)} atlases: {where}. That is taken as {own}, "
-                        f"so {effect}. If it is {other}, write {other} in the column when_missing of labels.tsv."
-                    ),
-                )
+                fact = f"{subject} missing from {len(atlases)} of {len(self.ids)} atlases: {where}."
+                advice = f"If it is {other}, write that in the column when_missing of labels.tsv."
+                yield atlases, f"{fact} That is taken as {own}, so {effect}. {advice}"
 
 
 def judge_tracing(

@@ -70,6 +70,10 @@ class Registration(Method, ABC):
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         """Prepare the subject once, and return the function that registers one atlas to it."""
 
+    def derived(self, subject: Subject, job: Job) -> dict[str, float]:
+        """Return the parameters that it takes from the library's anatomy, and not from its settings alone."""
+        return {}
+
     def adapt(self, atlas_ids: Sequence[str], job: Job, progress: Progress) -> AtlasSet:
         """Return the atlases to register, once it is known which were chosen."""
         return job.atlases

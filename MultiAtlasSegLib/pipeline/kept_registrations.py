@@ -27,7 +27,8 @@ def keeping(registrar: Registrar, method: Registration, subject: Subject, job: J
     ]
     settings = job.settings.cache_key(without=later) if method.is_pairwise else job.key
     images = (subject.scan, subject.second_channel, subject.mask, subject.initial_labels, subject.lesion)
-    shared = [[settings, job.atlases.key, job.backend.name], [image and _volume_hash(image) for image in images]]
+    method_key = [settings, method.derived(subject, job), job.atlases.key, job.backend.name]
+    shared = [method_key, [image and _volume_hash(image) for image in images]]
 
     def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:
         key = [shared, job.library.atlas_hash(atlas.id), atlas.mirrored, _array_hash(*_as_arrays(start).values())]

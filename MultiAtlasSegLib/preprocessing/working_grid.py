@@ -20,12 +20,15 @@ from MultiAtlasSegLib.preprocessing.channels import normalized_subject
 _SPACING_TOLERANCE = 1.2  # a voxel size within this factor of the library's is kept, which spares an interpolation
 _SIZE_TOLERANCE = 1.1
 _MOST_ANISOTROPY = 4
+_LEAST_THICKNESS_VOXELS, _MOST_MAGNIFICATION, _MOST_MAGNIFIED_VOXELS = 3.5, 2.0, 500_000
 
 
 def standard_subject(subject: Subject, library: AtlasLibrary, backend: Backend) -> Subject:
     """Return a subject on its own axes at about the library's voxel size, as `standard_atlas` returns an atlas."""
     subject = replace(normalized_subject(subject.canonical()), is_prepared=True)
     own_mm, wanted_mm = subject.scan.grid.spacing_mm, working_spacing_mm(subject.scan.grid, library, subject.size_mm)
+    if subject.region:
+        wanted_mm /= _magnification(subject, wanted_mm, library, backend)
     spacing_mm = np.where(np.abs(np.log(own_mm / wanted_mm)) <= np.log(_SPACING_TOLERANCE), own_mm, wanted_mm)
     margin = np.ceil(CONTENT_MARGIN_VOXELS * spacing_mm / own_mm - 1e-3).astype(int)
     subject = subject.cropped(content_box(subject.scan.voxels, margin=margin))
@@ -53,3 +56,17 @@ def working_spacing_mm(grid: Grid, library: AtlasLibrary, size_mm: float | None 
     wanted_mm = np.full(3, max(fine_mm, min(thick_mm, grid.spacing_mm.max()) / _MOST_ANISOTROPY))
     wanted_mm[grid.spacing_mm.argmax()] = np.clip(grid.spacing_mm.max(), fine_mm, thick_mm)
     return wanted_mm
+
+
+def structure_thickness_mm(subject: Subject, library: AtlasLibrary, backend: Backend) -> float:
+    """Return how thick a typical structure is in a subject."""
+    typical_mm = float(np.median([extent.size_mm for extent in library.extents().values()]))
+    return library.anatomy(backend).thickness_mm / subject.scale_to(typical_mm)
+
+
+def _magnification(subject: Subject, spacing_mm: np.ndarray, library: AtlasLibrary, backend: Backend) -> float:
+    """Return how much finer a small region's voxels should be, so that its structures are not lost in a patch."""
+    grid, voxel_mm = subject.scan.grid, np.cbrt(spacing_mm.prod())
+    needed = _LEAST_THICKNESS_VOXELS * voxel_mm / structure_thickness_mm(subject, library, backend)
+    affordable = voxel_mm * np.cbrt(_MOST_MAGNIFIED_VOXELS / (grid.size * grid.voxel_volume_mm3))
+    return float(np.clip(min(needed, affordable), 1, _MOST_MAGNIFICATION))

@@ -1,6 +1,8 @@
 """The default registration. Its algorithm is in `imaging.greedy`, since preprocessing uses it too."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+
+import numpy as np
 
 from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
@@ -10,6 +12,9 @@ from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.imaging.greedy import CorrelationTarget
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.methods.base import Registrar, Registration
+from MultiAtlasSegLib.preprocessing.working_grid import structure_thickness_mm
+
+_USUAL_THICKNESS_VOXELS = 6  # of the structures that the sigmas are for
 
 
 def force_sigma_option(default: float) -> float:
@@ -38,10 +43,25 @@ class LocalCorrelationRegistration(Registration):
     field_sigma: float = field_sigma_option()
     second_channel_weight: float = second_channel_option()
 
+    def derived(self, subject: Subject, job: Job) -> dict[str, float]:
+        """Smooth more for thick structures, inside which the field would otherwise follow noise and texture."""
+        voxels = structure_thickness_mm(subject, job.library, job.backend) / subject.scan.grid.spacing_mm.min()
+        stiffening = float(np.clip(np.floor(2 * voxels / _USUAL_THICKNESS_VOXELS + 0.25) / 2, 1, 4))
+        return {"force_sigma": self.force_sigma * stiffening, "field_sigma": self.field_sigma * stiffening**0.5}
+
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend, second = job.backend, job.second_channel(subject)
         scan, scan_second = Pyramid(subject.scan, backend), Pyramid(second, backend) if second else None
-        target = CorrelationTarget(scan, second=scan_second, **asdict(self), backend=backend)
+        sigmas = self.derived(subject, job)
+        target = CorrelationTarget(
+            scan,
+            second=scan_second,
+            second_channel_weight=self.second_channel_weight,
+            iterations=self.iterations,
+            force_sigma=sigmas["force_sigma"],
+            field_sigma=sigmas["field_sigma"],
+            backend=backend,
+        )
 
         def register(atlas: Atlas, start: Transform, progress: Progress) -> Transform:
             own_second = Pyramid(atlas.second_channel, backend) if atlas.second_channel else None
