@@ -68,6 +68,7 @@ set(MODULE_PYTHON_SCRIPTS
   context/subject.py
   core/__init__.py
   core/atlas.py
+  core/blas.py
   core/citations.py
   core/errors.py
   core/grid.py
@@ -77,6 +78,7 @@ set(MODULE_PYTHON_SCRIPTS
   core/memory.py
   core/options.py
   core/progress.py
+  core/rows.py
   core/transforms.py
   evaluation/__init__.py
   evaluation/overlap.py
@@ -110,6 +112,7 @@ set(MODULE_PYTHON_SCRIPTS
   io/dicom_spacing.py
   io/dicom_stacks.py
   io/files.py
+  io/foreign.py
   io/formats.py
   io/hashes.py
   io/label_maps.py
@@ -293,6 +296,7 @@ set(MODULE_PYTHON_SCRIPTS
   report/agreement.py
   report/cells.py
   report/methods.py
+  report/notebook.py
   report/page.py
   report/plots.py
   report/review.py
@@ -302,11 +306,13 @@ set(MODULE_PYTHON_SCRIPTS
   report/study.py
   report/validation.py
   study/__init__.py
+  study/api.py
   study/batch.py
   study/batch_worker.py
   study/bids.py
   study/cluster_file.py
   study/clusters.py
+  study/comparison.py
   study/derivatives.py
   study/inputs.py
   study/jobs.py

@@ -19,10 +19,12 @@ if TYPE_CHECKING:
     from MultiAtlasSegLib.atlases.library import AtlasLibrary
     from MultiAtlasSegLib.core.progress import Progress
     from MultiAtlasSegLib.io.scans import read_scan
-    from MultiAtlasSegLib.pipeline.compare import compare
     from MultiAtlasSegLib.pipeline.result import Result
     from MultiAtlasSegLib.pipeline.segment import segment
     from MultiAtlasSegLib.pipeline.settings import Settings
+    from MultiAtlasSegLib.study.api import batch
+    from MultiAtlasSegLib.study.comparison import compare
+    from MultiAtlasSegLib.study.measuring import measure
     from MultiAtlasSegLib.study.packing import pack_library
     from MultiAtlasSegLib.study.tuning import tune_settings
     from MultiAtlasSegLib.study.validation import validate
@@ -38,8 +40,10 @@ __all__ = [
     "Settings",
     "SettingsError",
     "__version__",
+    "batch",
     "compare",
     "import_library",
+    "measure",
     "pack_library",
     "read_scan",
     "segment",
@@ -52,7 +56,9 @@ _HOMES = {
     "Progress": "core.progress",
     "Result": "pipeline.result",
     "Settings": "pipeline.settings",
-    "compare": "pipeline.compare",
+    "batch": "study.api",
+    "compare": "study.comparison",
+    "measure": "study.measuring",
     "import_library": "atlases.importers.importing",
     "pack_library": "study.packing",
     "read_scan": "io.scans",

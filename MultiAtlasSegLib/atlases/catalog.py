@@ -3,11 +3,12 @@
 import csv
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import resources
 from pathlib import Path
 
 from MultiAtlasSegLib.atlases.cache import cache_folder
+from MultiAtlasSegLib.atlases.catalog_groups import MICCAI_GROUPS
 from MultiAtlasSegLib.atlases.catalog_terminology import MICCAI_TERMINOLOGY
 from MultiAtlasSegLib.core.errors import InputError, nearest_names
 from MultiAtlasSegLib.core.labels import Label
@@ -36,6 +37,12 @@ class CatalogEntry:
     labels: tuple[Label, ...] = ()
     label_information: str | None = None
     terminology: Mapping[int, str] = field(default_factory=dict, hash=False)  # by label id
+    groups: Mapping[str, tuple[int, ...]] = field(default_factory=dict, hash=False)  # the ids in each
+
+    def described(self, label: Label) -> Label:
+        """Return one of the library's labels with its groups and its terminology."""
+        groups = tuple(group for group, ids in self.groups.items() if label.id in ids)
+        return replace(label, groups=groups, terminology=self.terminology.get(label.id))
 
     @property
     def files(self) -> tuple[CatalogFile, ...]:
@@ -78,6 +85,7 @@ CATALOG = {
             "ab259cebdbb44a9fd2c9cc1597cee8ea329c8cc1",
             label_information="label-information.csv",
             terminology=MICCAI_TERMINOLOGY,
+            groups=MICCAI_GROUPS,
         ),
         CatalogEntry(
             "hippocampus",

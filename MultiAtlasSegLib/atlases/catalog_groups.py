@@ -3,12 +3,12 @@
 # The ids of the right side's gyri. Each one's left counterpart has the next id.
 _LOBES = {
     "frontal lobe": (
-        104, 112, 118, 120, 124, 126, 136, 140, 142, 146, 150, 152, 162, 164, 178, 182, 186, 190, 192, 204,
+        104, 112, 118, 120, 124, 126, 130, 136, 140, 142, 146, 150, 152, 158, 162, 164, 178, 182, 186, 190, 192, 204,
     ),
     "parietal lobe": (106, 148, 168, 174, 176, 194, 198),
     "temporal lobe": (116, 122, 132, 154, 170, 180, 184, 200, 202, 206),
-    "occipital lobe": (108, 114, 128, 134, 144, 156, 160, 196),
-    "cingulate cortex": (100, 138, 166),
+    "occipital lobe": (108, 114, 128, 134, 144, 156, 160, 188, 196),
+    "cingulate cortex": (100, 110, 138, 166),
 }  # fmt: skip
 _CORTEX = {
     **{f"Right {lobe}": ids for lobe, ids in _LOBES.items()},

@@ -11,7 +11,6 @@ import time
 import urllib.error
 import urllib.parse
 import urllib.request
-from dataclasses import replace
 from datetime import UTC, datetime
 from email.message import Message
 from pathlib import Path
@@ -22,8 +21,9 @@ from MultiAtlasSegLib.core.errors import InputError, OutputError, SettingsError
 from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import atomic_path
-from MultiAtlasSegLib.io.label_tables import write_label_table
+from MultiAtlasSegLib.io.label_tables import label_cells, write_label_table
 from MultiAtlasSegLib.io.locks import file_lock
+from MultiAtlasSegLib.io.tables import read_csv
 
 MIRROR_VARIABLE = "MULTIATLASSEG_MIRROR"
 PUBLIC_ADDRESS = "https://raw.githubusercontent.com"
@@ -228,9 +228,18 @@ def _write_table_and_credit(entry: CatalogEntry, folder: Path) -> None:
             Label(int(row["Label Number"]), " ".join(row["Label Name"].split()), tissue=_TISSUES.get(row["Class"]))
             for row in rows
         )
-    labels = tuple(replace(label, terminology=entry.terminology.get(label.id)) for label in labels)
-    if not (folder / TABLE_NAME).exists():
-        write_label_table(LabelTable(labels), folder / TABLE_NAME)
+    if not (folder / TABLE_NAME).exists() or _is_as_first_released(folder / TABLE_NAME, labels):
+        write_label_table(LabelTable(map(entry.described, labels)), folder / TABLE_NAME)
     if not (folder / CREDIT_NAME).exists():
         with atomic_path(folder / CREDIT_NAME) as temporary:
             temporary.write_text(entry.terms + "\n", "utf-8")
+
+
+def _is_as_first_released(path: Path, labels: tuple[Label, ...]) -> bool:
+    """Tell whether a table is the catalog's without groups and terminology. One that its user changed is not."""
+    try:
+        rows = read_csv(path, progress=Progress())
+    except InputError:
+        return False
+    cells = [{column: cell for column, cell in row.items() if cell != "n/a"} for row in rows]
+    return cells == [label_cells(label) for label in LabelTable(labels)]

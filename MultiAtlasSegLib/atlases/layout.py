@@ -49,7 +49,7 @@ def find_atlases(folder: Path) -> dict[str, AtlasFiles]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. {_LAYOUT}")
     images, labels, seconds, initials = (
-        _Shelf(folder / name, dicom=name in (IMAGES, SECOND_CHANNEL))
+        Shelf(folder / name, dicom=name in (IMAGES, SECOND_CHANNEL))
         for name in (IMAGES, LABELS, SECOND_CHANNEL, INITIAL)
     )
     if len(labels.files) > MAX_ATLASES:
@@ -90,7 +90,7 @@ def bare_id(stem: str) -> str:
     return _ROLE_ENDING.sub("", stem)
 
 
-class _Shelf:
+class Shelf:
     """The image files of one subfolder. A folder in it counts as a DICOM series only when a partner names it."""
 
     def __init__(self, folder: Path, *, dicom: bool) -> None:

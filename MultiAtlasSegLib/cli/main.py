@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from MultiAtlasSegLib.cli.terminal import run_in_terminal
 from MultiAtlasSegLib.cli.worker import run_as_worker
+from MultiAtlasSegLib.core.blas import THREAD_VARIABLES
 from MultiAtlasSegLib.version import __version__
 
 _COMMANDS = ("demo", "segment", "batch", "measure", "validate", "compare", "atlases", "recipes")
@@ -38,8 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None, *, on_cancel: Callable[[], None] | None = None) -> int:
     """Run a command, and return its exit code. `on_cancel` tidies up after a cancelled `--worker` run."""
     args = build_parser().parse_args(argv)
-    # The product runs its own threads. Idle BLAS threads would spin beside them, whatever --threads says.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+    for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     if args.worker:
         return run_as_worker(lambda progress: args.run(args, progress), on_cancel=on_cancel)

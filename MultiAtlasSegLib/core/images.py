@@ -1,11 +1,12 @@
 """Scans and label maps. They are different types, so that labels are never interpolated as intensities."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from MultiAtlasSegLib.core.grid import Box, Grid
+from MultiAtlasSegLib.core.rows import optional_package
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,22 @@ class Volume:
 
     def with_voxels(self, voxels: np.ndarray) -> Self:
         return replace(self, voxels=voxels)
+
+    def to_nibabel(self) -> Any:
+        """Return a copy as a `nibabel.Nifti1Image`."""
+        image = optional_package("nibabel").Nifti1Image(
+            np.array(self.voxels), np.array(self.grid.index2world), dtype=self.voxels.dtype
+        )
+        image.header.set_xyzt_units("mm")
+        return image
+
+    def to_sitk(self) -> Any:
+        """Return a copy as a `SimpleITK.Image`, which lies in ITK's LPS world."""
+        import SimpleITK as sitk
+
+        from MultiAtlasSegLib.core.itk import placed
+
+        return placed(sitk.GetImageFromArray(np.ascontiguousarray(self.voxels.T)), self.grid)
 
     def cropped(self, box: Box) -> Self:
         """Return a C-ordered copy of a box. Where the box reaches beyond the grid, it holds zeros."""

@@ -4,11 +4,13 @@ import colorsys
 import functools
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from MultiAtlasSegLib.core.errors import SettingsError, nearest_names
+from MultiAtlasSegLib.core.rows import Rows
 
 CODE_TYPE = np.uint16
 CSF, GREY, WHITE = 1, 2, 3
@@ -89,6 +91,10 @@ class LabelTable:
     def ignored_codes(self) -> list[int]:
         """The codes that mean "not traced here"."""
         return [code for code, label in enumerate(self.labels, start=1) if label.ignore]
+
+    def to_dataframe(self) -> Any:
+        """Return a pandas DataFrame, with a row for each label."""
+        return Rows(Label, (replace(label, color=label.rgb) for label in self)).to_dataframe()
 
     def code(self, label_id: int) -> int:
         return self._codes[label_id]

@@ -49,6 +49,11 @@ def warn(progress: Progress | None, text: str) -> None:
         progress.warn(text)
 
 
+def warning_progress() -> Progress:
+    """Return a progress whose warnings are Python's, for a caller who gave none."""
+    return Progress(lambda event: warnings.warn(event.text, stacklevel=2) if event.kind == "warning" else None)
+
+
 def check_input_file(path: Path) -> None:
     """Refuse what is missing, unreadable, empty, no plain file, or a version-control pointer to the real file."""
     with reading(path):

@@ -8,23 +8,27 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.files import reading
+from MultiAtlasSegLib.io.foreign import ImageLike, path_or_scan
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.stored import is_a_segmentation
 from MultiAtlasSegLib.io.volumes import read_stored_image
 
 
-def read_scan(path: StrPath, *, series: str | None = None, progress: Progress | None = None) -> Scan:
+def read_scan(path: ImageLike, *, series: str | None = None, progress: Progress | None = None) -> Scan:
     """Read a 3D scan, as float32 voxels on the file's own axes, with a grid in RAS millimetres.
 
     Args:
-        path: An image file, a DICOM folder or one file of it.
+        path: An image file, a DICOM folder or one file of it; or an image of nibabel or SimpleITK.
         series: The number or description of one volume of a DICOM folder. Other formats ignore it.
         progress: Receives doubts about the header. Without it they are Python warnings.
 
     Raises:
         InputError: The file is no usable scan.
     """
-    path = Path(path)
+    given = path_or_scan(path, "the scan", progress)
+    if isinstance(given, Scan):
+        return given.with_voxels(repaired_intensities(given.voxels, source="the scan"))
+    path = Path(given)
     image = read_stored_image(path, series=series, progress=progress)
     if image.is_segmentation:
         raise is_a_segmentation(path)

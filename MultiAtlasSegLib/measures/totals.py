@@ -15,11 +15,19 @@ _NEGLIGIBLE_SHARE = 0.01  # of a total: a structure that is smaller in some atla
 
 @dataclass(frozen=True)
 class Total:
-    """A row of totals.csv. `kind` is `labelled`, `intracranial`, `group` or `pair`; `labels` are the ids summed."""
+    """What a total sums. `kind` is `labelled`, `intracranial`, `group` or `pair`; `labels` are the ids summed."""
 
     name: str
     kind: str
     labels: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class TotalVolume:
+    """A row of totals.csv. The volume is None where it cannot be known."""
+
+    name: str
+    volume_mm3: float | None
 
 
 @functools.lru_cache(maxsize=8)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import itertools
-import os
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -19,12 +18,10 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import count_labels
 from MultiAtlasSegLib.evaluation.scores import Score, score_labels
 from MultiAtlasSegLib.io.files import warn
+from MultiAtlasSegLib.io.foreign import ImageLike, path_or_labels
 from MultiAtlasSegLib.io.label_maps import read_named_label_map
 from MultiAtlasSegLib.io.limits import MAX_LABELS, MAX_VOXELS
 from MultiAtlasSegLib.io.placement import placed_like
-
-if TYPE_CHECKING:
-    from MultiAtlasSegLib.pipeline.result import Result
 
 _LATTICE_TOLERANCE_VOXELS = 0.01
 
@@ -36,26 +33,21 @@ class _Side:
     table: LabelTable
 
 
-def compare(
-    result: str | os.PathLike[str] | LabelMap | Result,
-    reference: str | os.PathLike[str] | LabelMap | Result,
-    *,
-    progress: Progress | None = None,
-) -> list[Score]:
-    """Score every label that either side holds.
+@runtime_checkable
+class Labelled(Protocol):
+    """A `Result`."""
 
-    Voxels are matched by world position, on the reference's lattice. Labels are matched by name where both sides have
-    names, as .seg.nrrd files and results do, and else by id.
+    @property
+    def labels(self) -> LabelMap: ...
+    @property
+    def table(self) -> LabelTable: ...
 
-    Args:
-        result: The labels to score: a label file, an output folder, a `LabelMap` or a `Result`.
-        reference: The true labels, in any of those forms.
-        progress: Receives warnings about the files.
 
-    Returns:
-        One score a label, with `label`, `name`, `dice`, `overlap_ratio`, `mad_mm`, `hausdorff_mm`, `hausdorff95_mm`,
-        `volume_mm3` and `reference_volume_mm3`.
-    """
+Comparable = ImageLike | Labelled
+
+
+def compare(result: Comparable, reference: Comparable, *, progress: Progress | None = None) -> list[Score]:
+    """Score every label of one scan that either side holds: a label file, an output folder, an image or a `Result`."""
     ours, theirs = _read(result, "the result", progress), _read(reference, "the reference", progress)
     if not theirs.labels.voxels.any():
         raise InputError(f"{theirs.source} holds no label, so there is nothing to compare with. Check the file.")
@@ -66,11 +58,12 @@ def compare(
     return [replace(s, name=names.get(s.label, ""), volume_mm3=volumes.get(s.label, 0.0)) for s in scores]
 
 
-def _read(given: str | os.PathLike[str] | LabelMap | Result, role: str, progress: Progress | None) -> _Side:
+def _read(side: Comparable, role: str, progress: Progress | None) -> _Side:
+    if isinstance(side, Labelled):
+        return _Side(role, side.labels, side.table)
+    given = path_or_labels(side, role, progress)
     if isinstance(given, LabelMap):
         return _Side(role, given, LabelTable(()))
-    if not isinstance(given, str | os.PathLike):
-        return _Side(role, given.labels, given.table)
     path = Path(given)
     if path.is_dir():
         path /= "labels.seg.nrrd"

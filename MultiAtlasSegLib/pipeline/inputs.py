@@ -16,6 +16,7 @@ from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.regridding import Image, on_grid
 from MultiAtlasSegLib.io.dicom_files import is_dicom_file
+from MultiAtlasSegLib.io.foreign import ImageLike, path_or_labels, path_or_scan
 from MultiAtlasSegLib.io.formats import StrPath, companion_files
 from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.io.label_maps import read_label_map
@@ -45,7 +46,8 @@ class InputReader:
             message = without_paths(message, source, _DICOM_NAME)
         return message
 
-    def scan(self, role: str, given: StrPath | Scan, *, series: str | None = None) -> Scan:
+    def scan(self, role: str, given: ImageLike, *, series: str | None = None) -> Scan:
+        given = path_or_scan(given, _called(role), self.progress)
         if isinstance(given, Scan):
             scan = given.with_voxels(repaired_intensities(given.voxels, source=f"the {role}"))
         else:
@@ -62,11 +64,11 @@ class InputReader:
         source = dicom_source(scan, series=series, progress=self.progress)
         return None if source is None else partial(write_dicom_seg, source=source)
 
-    def second_channel(self, given: StrPath | Scan, grid: Grid) -> Scan:
+    def second_channel(self, given: ImageLike, grid: Grid) -> Scan:
         second = on_grid(self.scan("second_channel", given), grid, self.backend)
         return self._overlapping(second, "second_channel")
 
-    def mask(self, given: StrPath | LabelMap, grid: Grid, *, role: str = "mask") -> LabelMap:
+    def mask(self, given: ImageLike, grid: Grid, *, role: str = "mask") -> LabelMap:
         mask = self._label_map(role, given, grid)
         return self._overlapping(on_grid(mask.with_voxels(mask.voxels != 0), grid, self.backend), role)
 
@@ -83,7 +85,7 @@ class InputReader:
         self.records["roi"] = {"name": name, "sha256": hashlib.sha256(numbers.tobytes()).hexdigest()}
         return box
 
-    def initial_labels(self, given: StrPath | LabelMap, grid: Grid, library: AtlasLibrary) -> LabelMap:
+    def initial_labels(self, given: ImageLike, grid: Grid, library: AtlasLibrary) -> LabelMap:
         labels = self._label_map("initial_labels", given, grid)
         codes = labels.with_voxels(library.encode_initial(labels.voxels))
         if not codes.voxels.any():
@@ -93,12 +95,14 @@ class InputReader:
             )
         return self._overlapping(on_grid(codes, grid, self.backend), "initial_labels")
 
-    def measured(self, name: str, given: StrPath | Scan, grid: Grid) -> MeasuredImage:
+    def measured(self, name: str, given: ImageLike, grid: Grid) -> MeasuredImage:
+        given = path_or_scan(given, f"the image {name}", self.progress)
         image = MeasuredImage.read(name, given, grid, self.progress)
         self._record(ROLE_PREFIX + name, given)
         return image
 
-    def _label_map(self, role: str, given: StrPath | LabelMap, grid: Grid) -> LabelMap:
+    def _label_map(self, role: str, given: ImageLike, grid: Grid) -> LabelMap:
+        given = path_or_labels(given, _called(role), self.progress)
         labels = given if isinstance(given, LabelMap) else read_label_map(given, progress=self.progress)
         self._record(role, given)
         return placed_like(labels, grid)
@@ -113,8 +117,7 @@ class InputReader:
 
     def _record(self, role: str, given: StrPath | Volume) -> None:
         if isinstance(given, Volume):
-            digest = hashlib.sha256(given.grid.index2world.tobytes() + np.ascontiguousarray(given.voxels).tobytes())
-            self.records[role] = {"name": "an image in memory", "sha256": digest.hexdigest()}
+            self.records[role] = {"name": "an image in memory", "sha256": image_hash(given)}
             return
         path = Path(given)
         self.files += [path, *companion_files(path)]
@@ -126,3 +129,11 @@ class InputReader:
         else:
             self.sources[role] = path.absolute()
         self.records[role] = {"name": name, "sha256": content_hash(path)}
+
+
+def image_hash(image: Volume) -> str:
+    return hashlib.sha256(image.grid.index2world.tobytes() + np.ascontiguousarray(image.voxels).tobytes()).hexdigest()
+
+
+def _called(role: str) -> str:
+    return f"the {role.replace('_', ' ')}"

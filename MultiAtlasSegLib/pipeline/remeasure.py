@@ -20,7 +20,7 @@ from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import check_output_folder, holding_outputs, write_bytes
 from MultiAtlasSegLib.io.files import reading, writing
-from MultiAtlasSegLib.io.formats import StrPath
+from MultiAtlasSegLib.io.foreign import ImageLike
 from MultiAtlasSegLib.io.label_maps import read_label_map, read_named_label_map
 from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.io.seg_nrrd import write_segmentation
@@ -72,8 +72,8 @@ class Remeasured:
 def remeasure(
     result: StoredResult,
     *,
-    images: Mapping[str, StrPath | Scan] | None = None,
-    scan: StrPath | Scan | None = None,
+    images: Mapping[str, ImageLike] | None = None,
+    scan: ImageLike | None = None,
     scan_hints: Sequence[Path] = (),
     series: str | None = None,
     groups: Callable[[LabelTable], LabelTable] | None = None,
@@ -170,7 +170,7 @@ def _given_scan(
     result: StoredResult,
     record: dict[str, Any],
     grid: Grid,
-    given: StrPath | Scan,
+    given: ImageLike,
     series: str | None,
     progress: Progress,
 ) -> Scan:
@@ -220,7 +220,7 @@ def _measure_images(
     record: dict[str, Any],
     current: CurrentLabels,
     table: LabelTable,
-    given: Mapping[str, StrPath | Scan],
+    given: Mapping[str, ImageLike],
     progress: Progress,
 ) -> None:
     """An image that is not found keeps its figures, but for the structures that a correction has touched."""

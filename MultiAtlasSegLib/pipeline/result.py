@@ -13,6 +13,7 @@ from MultiAtlasSegLib.context import Finding
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.core.rows import Rows
 from MultiAtlasSegLib.io.atomic import check_output_folder, staged_outputs
 from MultiAtlasSegLib.io.files import warn
 from MultiAtlasSegLib.io.seg_nrrd import write_segmentation
@@ -20,7 +21,9 @@ from MultiAtlasSegLib.io.text import write_text
 from MultiAtlasSegLib.io.versions import write_json
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.measures.statistics import RegionStatistics
 from MultiAtlasSegLib.measures.tables import table_writers
+from MultiAtlasSegLib.measures.totals import TotalVolume, total_rows
 from MultiAtlasSegLib.measures.volumes import Structure
 from MultiAtlasSegLib.methods.registry import all_methods
 from MultiAtlasSegLib.pipeline.stored_result import (
@@ -67,7 +70,7 @@ class Result:
     labels: LabelMap
     confidence: Scan
     table: LabelTable
-    structures: Sequence[Structure]
+    structures: Rows[Structure]
     findings: Sequence[Finding]
     images: Mapping[str, Scan | LabelMap]
     record: dict[str, Any]
@@ -79,10 +82,25 @@ class Result:
     def __repr__(self) -> str:
         return f"<Result of {len(self.structures)} structures, quality {self.status}>"
 
+    def _repr_html_(self) -> str:
+        from MultiAtlasSegLib.report.notebook import notebook_view
+
+        return notebook_view(self.scan, self.labels, self.table, self.record)
+
     @property
     def status(self) -> str:
         """The quality check's verdict: `ok`, `warn` or `fail`."""
         return str(self.record["quality"]["status"])
+
+    @property
+    def totals(self) -> Rows[TotalVolume]:
+        """The rows of totals.csv."""
+        return Rows(TotalVolume, (TotalVolume(*row) for row in total_rows(self.record, self.table)))
+
+    @property
+    def statistics(self) -> Rows[RegionStatistics]:
+        """The rows of statistics.csv, for the images given as `measure`."""
+        return Rows(RegionStatistics, (RegionStatistics(**row) for row in self.record["statistics"]))
 
     def write(
         self,

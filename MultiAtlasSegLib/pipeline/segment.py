@@ -8,11 +8,13 @@ from typing import Any
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.context import Finding, Job, Labelling, RunLog, Subject
+from MultiAtlasSegLib.core.blas import one_blas_thread
 from MultiAtlasSegLib.core.errors import SettingsError
-from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
+from MultiAtlasSegLib.core.rows import Rows
 from MultiAtlasSegLib.imaging.regridding import on_grid
+from MultiAtlasSegLib.io.foreign import ImageLike
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.measures.tables import table_record
@@ -28,30 +30,32 @@ from MultiAtlasSegLib.pipeline.stored_result import FORMAT_VERSION, labels_hash
 from MultiAtlasSegLib.version import __version__
 
 
+@one_blas_thread()
 def segment(
-    scan: StrPath | Scan,
+    scan: ImageLike,
     atlases: StrPath | AtlasLibrary,
     *,
     settings: Settings | str = "default",
     structures: Iterable[str | int] = (),
     only: Iterable[str] = (),
     exclude: Iterable[str] = (),
-    second_channel: StrPath | Scan | None = None,
-    mask: StrPath | LabelMap | None = None,
-    initial_labels: StrPath | LabelMap | None = None,
+    second_channel: ImageLike | None = None,
+    mask: ImageLike | None = None,
+    initial_labels: ImageLike | None = None,
     series: str | None = None,
     threads: int | None = None,
     backend: str = "auto",
     progress: Progress | None = None,
-    lesion: StrPath | LabelMap | None = None,
+    lesion: ImageLike | None = None,
     roi: Sequence[float] | None = None,
     dicom_seg: bool = False,
-    measure: Mapping[str, StrPath | Scan] | None = None,
+    measure: Mapping[str, ImageLike] | None = None,
 ) -> Result:
     """Label a scan from a library of atlases. Nothing is written: call `write` on the result, and check its `status`.
 
     Args:
-        scan: A 3D image file, a DICOM folder, or a `Scan`.
+        scan: A 3D image file, a DICOM folder, or an image in memory: a `Scan`, nibabel's or SimpleITK's.
+            Every other image may be given in the same ways.
         atlases: A library's folder, a name in the catalog, or an `AtlasLibrary`.
         settings: A recipe's name, or `Settings`.
         structures: Names or ids. The work is limited to a box around them. Default: all.
@@ -129,7 +133,7 @@ def segment(
         labels=outcome.labels,
         confidence=outcome.confidence,
         table=table,
-        structures=outcome.structures,
+        structures=Rows(Structure, outcome.structures),
         findings=outcome.findings,
         images=images,
         record=record,

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.core.errors import InputError, MultiAtlasSegError
@@ -23,6 +24,7 @@ from MultiAtlasSegLib.study.derivatives import check_derivatives_folder, describ
 from MultiAtlasSegLib.study.inputs import RECEIPTS, STUDY_FILES, StudyScan, find_scans, of_participants
 from MultiAtlasSegLib.study.jobs import Failure
 from MultiAtlasSegLib.study.request import Request
+from MultiAtlasSegLib.study.results import read_dataframe
 from MultiAtlasSegLib.study.roster import enrol, listed_members, read_roster, study_lock, write_roster
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
 from MultiAtlasSegLib.study.summary import write_study
@@ -35,6 +37,11 @@ class BatchOutcome:
 
     statuses: dict[str, str]
     skipped: tuple[str, ...]
+    folder: Path = Path()
+
+    def to_dataframe(self, name: str = "table") -> Any:
+        """Return one of the study's tables: `table`, `table_normalized`, `volumes`, `scans` or `statistics`."""
+        return read_dataframe(self.folder, name)
 
 
 def run_batch(
@@ -95,7 +102,9 @@ def run_batch(
             for name, member in listed.items()
         }
     progress.update(1)
-    return BatchOutcome({name: statuses[name] for name in listed}, tuple(name for name in listed if name in skipped))
+    return BatchOutcome(
+        {name: statuses[name] for name in listed}, tuple(name for name in listed if name in skipped), output
+    )
 
 
 @contextlib.contextmanager

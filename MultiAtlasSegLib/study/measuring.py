@@ -5,11 +5,13 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from MultiAtlasSegLib.core.errors import InputError, SettingsError
-from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.files import warning_progress
+from MultiAtlasSegLib.io.foreign import ImageLike
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.ratings import RATINGS_NAME, read_ratings
 from MultiAtlasSegLib.measures.images import check_measure_name
@@ -17,6 +19,7 @@ from MultiAtlasSegLib.pipeline.remeasure import Remeasured, remeasure
 from MultiAtlasSegLib.pipeline.stored_result import LABEL_NAMES, RECORD_NAME, StoredResult
 from MultiAtlasSegLib.study.inputs import RECEIPTS
 from MultiAtlasSegLib.study.receipts import Fingerprint, Receipt
+from MultiAtlasSegLib.study.results import read_dataframe
 from MultiAtlasSegLib.study.roster import Member, bids_member, study_members
 from MultiAtlasSegLib.study.summary import write_study
 
@@ -36,13 +39,19 @@ class MeasureOutcome:
     statuses: dict[str, str] = field(default_factory=dict)
     edited: dict[str, tuple[str, ...]] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
+    _table: str = field(default="table", repr=False)
+    _names: Callable[[str], str] = field(default=str, repr=False)
+
+    def to_dataframe(self, name: str | None = None) -> Any:
+        """Return a table in the folder by its name. Default: a study's `table`, or a result's `volumes`."""
+        return read_dataframe(self.folder, self._names(f"{(name or self._table).removesuffix('.csv')}.csv"))
 
 
 def measure(
     result_or_study: StrPath,
     *,
-    measure: Mapping[str, StrPath | Scan] | None = None,
-    scan: StrPath | Scan | None = None,
+    measure: Mapping[str, ImageLike] | None = None,
+    scan: ImageLike | None = None,
     series: str | None = None,
     progress: Progress | None = None,
 ) -> MeasureOutcome:
@@ -54,16 +63,18 @@ def measure(
             for each scan's own.
         scan: A single result's scan, for its pictures. Default: it is looked for where it was.
         series: The number or description of one series of a DICOM scan.
-        progress: Receives progress and warnings, and can cancel the work.
+        progress: Receives progress and warnings, and can cancel. Without it, warnings are Python's.
 
     Raises:
         InputError: A single result is refused. In a study the other scans go on: see the outcome's `refused`.
     """
-    progress, images = progress or Progress(), dict(measure or {})
+    progress, images = progress or warning_progress(), dict(measure or {})
     for name in images:
         check_measure_name(name)
     study, members, whole = locate_results(result_or_study)
-    outcome = MeasureOutcome(study if whole else study / members[0].folder)
+    outcome = MeasureOutcome(study)
+    if not whole:
+        outcome = MeasureOutcome(study / members[0].folder, _table="volumes", _names=members[0].output_name)
     in_study = whole or (study / RECEIPTS).is_dir()
     if scan is not None and len(members) > 1:
         raise SettingsError(f"{result_or_study} holds {len(members)} results. A scan can be given for one alone.")
@@ -101,8 +112,8 @@ def measure_member(
     study: Path,
     member: Member,
     *,
-    images: Mapping[str, StrPath | Scan],
-    scan: StrPath | Scan | None,
+    images: Mapping[str, ImageLike],
+    scan: ImageLike | None,
     series: str | None,
     scan_hint: Path | None = None,
     groups: Callable[[LabelTable], LabelTable] | None = None,
@@ -163,19 +174,19 @@ def _needs_measuring(study: Path, member: Member) -> bool:
     )
 
 
-def _filled(image: StrPath | Scan, member: Member) -> StrPath | Scan:
+def _filled(image: ImageLike, member: Member) -> ImageLike:
     if not isinstance(image, str | os.PathLike):
         return image
     cells = {"scan": member.name, "subject": member.subject, "session": member.session}
     return _PLACEHOLDER.sub(lambda found: cells[found[1]], os.fspath(image))
 
 
-def _check_images(images: Mapping[str, StrPath | Scan], members: list[Member], progress: Progress) -> None:
+def _check_images(images: Mapping[str, ImageLike], members: list[Member], progress: Progress) -> None:
     for name, image in images.items() if members else ():
         own = [_filled(image, member) for member in members]
         if isinstance(own[0], str) and not any(os.path.exists(str(path)) for path in own):
             raise InputError(f"{own[0]}, to be measured as {name}, does not exist. Check the path.")
-        if len(own) > 1 and len(set(own)) == 1:
+        if len(own) > 1 and all(each is own[0] or (isinstance(each, str) and each == own[0]) for each in own):
             progress.warn(
                 f"one image is measured as {name} in all {len(own)} scans. If each has its own, put {{scan}} or "
                 "{subject} in the path."

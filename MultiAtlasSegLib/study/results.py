@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.rows import optional_package
+from MultiAtlasSegLib.io.files import reading
 from MultiAtlasSegLib.io.tables import read_csv
 from MultiAtlasSegLib.study.bids import derivative_name
 
 SCAN_COLUMNS = ("scan", "status", "source", "labels", "findings")
+_TEXT_COLUMNS = ("scan", "subject", "session", "status", "rating", "name", "image", "findings")
 _WORST_FIRST = ("error", "refused", "fail", "warn", "ok")
 
 
@@ -27,6 +31,14 @@ class ListedResult:
         if not self.bids or self.scan is None:
             return name
         return derivative_name(self.name, self.scan.name.rpartition("_")[2].partition(".")[0], name)
+
+
+def read_dataframe(folder: Path, name: str) -> Any:
+    """Return one of a study's or a result's tables as a pandas DataFrame. Names stay text, also `007` and `NA`."""
+    path = folder / f"{name.removesuffix('.csv')}.csv"
+    with reading(path):
+        pandas = optional_package("pandas")
+        return pandas.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
 
 
 def list_results(output: Path) -> list[ListedResult]:

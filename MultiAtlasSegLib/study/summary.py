@@ -129,17 +129,17 @@ class _Summary:
     def warnings(self, strays: Sequence[str]) -> Iterator[str]:
         if self.unmeasured:
             yield (
-                f"the labels of {_some(self.unmeasured)} have changed since they were measured, so their cells in "
+                f"the labels of {some_names(self.unmeasured)} have changed since they were measured, so their cells in "
                 "table.csv are empty. Run measure on the study."
             )
         if len(self.by_protocol) > 1:
             others = [name for names in sorted(self.by_protocol.values(), key=len)[:-1] for name in names]
             yield (
-                f"{_some(others)} came from another library, other settings or another version than the other "
+                f"{some_names(others)} came from another library, other settings or another version than the other "
                 "results, so their volumes may not be comparable. Each run.json says how its result was made."
             )
         if strays:
-            yield f"{RATINGS_NAME} rates {_some(strays)}, which the study does not hold."
+            yield f"{RATINGS_NAME} rates {some_names(strays)}, which the study does not hold."
 
     def write(self, folder: Path, listed: Sequence[str], warnings: Sequence[str]) -> None:
         lines = (self.volumes.get(name, "") for name in listed)
@@ -191,7 +191,7 @@ def _inside(member: Member, name: str) -> str:
     return f"{member.folder}/{member.output_name(name)}"
 
 
-def _some(names: Sequence[str]) -> str:
+def some_names(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache, key_hash
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.core.blas import one_blas_thread
 from MultiAtlasSegLib.core.errors import Cancelled, InputError, SettingsError
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.scores import mean_dice
@@ -51,6 +52,7 @@ class Tuning:
     summary: tuple[str, ...]
 
 
+@one_blas_thread()
 def tune_settings(
     atlases: StrPath | AtlasLibrary,
     output: StrPath | None = None,

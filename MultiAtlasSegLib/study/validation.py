@@ -6,15 +6,18 @@ import os
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
 from MultiAtlasSegLib.atlases.cache_entries import Arrays
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.core.blas import one_blas_thread
 from MultiAtlasSegLib.core.errors import InputError, SettingsError
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.evaluation.scores import mean_dice
+from MultiAtlasSegLib.core.rows import Rows
+from MultiAtlasSegLib.evaluation.scores import Score, mean_dice
 from MultiAtlasSegLib.evaluation.trials import Trial, volume_agreements
 from MultiAtlasSegLib.io.atomic import check_output_folder, staged_outputs
 from MultiAtlasSegLib.io.formats import StrPath
@@ -42,6 +45,16 @@ _OTHER_RESULTS = ("run.json", "volumes.csv")  # their report.html would be repla
 Outcomes = Mapping[Task, Arrays | Failure]
 
 
+class Trials(list[Trial]):
+    def to_dataframe(self) -> Any:
+        """Return a pandas DataFrame, with a row for each recipe, atlas and label."""
+        frame = Rows(Score, (score for trial in self for score in trial.scores)).to_dataframe()
+        for place, column in enumerate(("recipe", "atlas")):
+            frame.insert(place, column, [getattr(trial, column) for trial in self for _ in trial.scores])
+        return frame
+
+
+@one_blas_thread()
 def validate(
     library: StrPath | AtlasLibrary,
     output: StrPath,
@@ -53,7 +66,7 @@ def validate(
     threads: int | None = None,
     backend: str = "auto",
     progress: Progress | None = None,
-) -> list[Trial]:
+) -> Trials:
     """Label each atlas from the others, write the tables and the report, and store the expected Dice.
 
     Trials that the cache holds are not run again.
@@ -114,7 +127,7 @@ def validate(
         write_csv(staging / SCORES_NAME, SCORE_COLUMNS, score_rows(trials))
         write_csv(staging / AGREEMENT_NAME, AGREEMENT_COLUMNS, agreement_rows(volume_agreements(trials, library.table)))
         write_text(staging / REPORT_NAME, page)
-    return trials
+    return Trials(trials)
 
 
 def split_into_folds(ids: Sequence[str], count: int) -> dict[str, tuple[str, ...]]:

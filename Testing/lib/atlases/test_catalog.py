@@ -2,6 +2,7 @@ import csv
 import hashlib
 import io
 import itertools
+from dataclasses import replace
 
 import pytest
 
@@ -12,9 +13,10 @@ from MultiAtlasSegLib.atlases.editing import remove_atlas
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.cli.main import main
 from MultiAtlasSegLib.core.errors import Cancelled, InputError, SettingsError
-from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label
+from MultiAtlasSegLib.core.labels import CSF, GREY, WHITE, Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.io.label_tables import read_label_table
+from MultiAtlasSegLib.io.label_tables import read_label_table, write_label_table
+from MultiAtlasSegLib.measures.totals import define_totals
 from support.libraries import NAMES, snapshot, write_library
 from support.mirror import serve
 
@@ -243,3 +245,18 @@ def test_the_real_libraries_arrive_whole_from_their_published_paths(data, server
     if name == "miccai2012":
         assert [table.by_id(label_id).tissue for label_id in (51, 47, 44, 63)] == [CSF, GREY, WHITE, None]
         assert "^Hippocampus~SCT^24028007^Right" in table.by_id(47).terminology and not table.by_id(100).terminology
+        groups = {total.name: {table.by_id(each).name for each in total.labels} for total in define_totals(table)}
+        lobes = [
+            names
+            for group, names in groups.items()
+            if group.endswith((" lobe", " cortex")) and group.startswith(("Left", "Right"))
+        ]
+        assert sorted(itertools.chain(*lobes)) == sorted(groups["Cortex"]) and len(lobes) == 12
+        assert {label.name for label in table if 100 <= label.id <= 207} <= groups["Cortex"]
+        assert all(name.startswith("Left") for name in groups["Left temporal lobe"])
+        assert all("Cerebell" in name for name in groups["Cerebellum"])
+
+        first_release = LabelTable(replace(label, groups=(), terminology=None) for label in table)
+        write_label_table(first_release, library.table_file)
+        assert main(["atlases", "get", name, "--yes"]) == 0
+        assert read_label_table(library.table_file) == table
