@@ -9,6 +9,7 @@ import pytest
 
 from MultiAtlasSegLib import AtlasLibrary, Cancelled, InputError, Progress, SettingsError, import_library
 from MultiAtlasSegLib.cli.main import main
+from support.image_files import save_minc1
 from support.libraries import AFFINE, NAMES, blocks, ids_on_grid, save, save_segmentation, snapshot, write_library
 
 SNAP_LABELS = '# ITK-SnAP Label Description File\n0 0 0 0 0 0 0 "Clear Label"\n3 255 0 128 1 1 1 "CA1"\n'
@@ -216,6 +217,15 @@ def test_a_malformed_dataset_json_is_named(text, source, imported):
     write(source / "dataset.json", text)
     with pytest.raises(InputError, match=r"dataset\.json"):
         imported()
+
+
+def test_maget_s_minc_files_keep_their_place_and_ids(source, imported):
+    image, labels = blocks()
+    labels[labels == 2035] = 6
+    for name, voxels in (("brains/a.mnc", image), ("labels/a_labels.mnc", labels)):
+        (source / "input/atlases" / name).parent.mkdir(parents=True)
+        save_minc1(source / "input/atlases" / name, voxels, AFFINE)
+    assert np.array_equal(ids_on_grid(imported(), "a"), labels)
 
 
 def test_bids_sessions_are_atlases_and_labels_in_a_template_s_space_are_passed_over(source, imported):
