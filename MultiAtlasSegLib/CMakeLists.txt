@@ -44,6 +44,7 @@ set(MODULE_PYTHON_SCRIPTS
   cli/arguments.py
   cli/atlases.py
   cli/batch.py
+  cli/bids_app.py
   cli/check.py
   cli/compare.py
   cli/demo.py
@@ -310,6 +311,7 @@ set(MODULE_PYTHON_SCRIPTS
   study/batch.py
   study/batch_worker.py
   study/bids.py
+  study/bids_group.py
   study/cluster_file.py
   study/clusters.py
   study/comparison.py

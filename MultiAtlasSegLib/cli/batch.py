@@ -2,6 +2,7 @@
 
 import argparse
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 from MultiAtlasSegLib.cli.arguments import (
@@ -35,6 +36,12 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "scans", metavar="SCAN_OR_FOLDER", nargs="+", help="scans, folders to search, list files, or a BIDS dataset"
     )
     add_library_and_output(parser)
+    add_batch_arguments(parser)
+    parser.set_defaults(run=run)
+
+
+def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that the BIDS App shares."""
     parser.add_argument("--series", metavar="SERIES", help="which series of each DICOM folder to read")
     parser.add_argument(
         "--bids-suffix", metavar="SUFFIX", default="T1w", help="which scans of a BIDS dataset to read (default: T1w)"
@@ -50,10 +57,9 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     add_spread_arguments(parser)
     add_dicom_seg_argument(parser)
     add_run_arguments(parser)
-    parser.set_defaults(run=run)
 
 
-def run(args: argparse.Namespace, progress: Progress) -> int:
+def run(args: argparse.Namespace, progress: Progress, *, summarise: bool = True) -> int:
     settings, spread = settings_from(args, progress=progress), spread_from(args)
 
     from MultiAtlasSegLib.atlases.library import AtlasLibrary
@@ -72,12 +78,19 @@ def run(args: argparse.Namespace, progress: Progress) -> int:
         backend=args.backend,
         progress=progress,
         participants=args.participant_label,
+        summarise=summarise,
     )
-    counts = Counter(outcome.statuses.values())
     for name in outcome.skipped:
         if outcome.statuses[name] == "fail":
             progress.warn(f"{name} failed the quality check in an earlier run.")
+    return tell_statuses(outcome.statuses, args, summarised=summarise)
+
+
+def tell_statuses(statuses: Mapping[str, str], args: argparse.Namespace, *, summarised: bool = True) -> int:
+    """Print how many scans ended how, and return the exit code."""
+    counts = Counter(statuses.values())
     if not args.quiet:
         tally = ", ".join(f"{counts[status]} {words}" for status, words in _WORDS.items() if counts[status])
-        print(f"Scans: {tally}. The report is {Path(args.output) / 'report.html'}")
+        report = f"The report is {Path(args.output) / 'report.html'}"
+        print(f"Scans: {tally}. {report if summarised else 'The group level writes the tables and the report.'}")
     return DONE if counts.keys() <= {"ok", "warn"} else QUALITY_FAILED

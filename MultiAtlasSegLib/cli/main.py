@@ -38,7 +38,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None, *, on_cancel: Callable[[], None] | None = None) -> int:
     """Run a command, and return its exit code. `on_cancel` tidies up after a cancelled `--worker` run."""
-    args = build_parser().parse_args(argv)
+    return run_command(build_parser().parse_args(argv), on_cancel=on_cancel)
+
+
+def run_command(args: argparse.Namespace, *, on_cancel: Callable[[], None] | None = None) -> int:
+    """Run `args.run`, and return its exit code."""
     for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     if args.worker:

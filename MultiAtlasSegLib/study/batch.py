@@ -76,11 +76,11 @@ def run_batch(
         check_measure_name(name)
     read_ratings(output / RATINGS_NAME, progress=Progress())  # refused now, and not after hours of work
     library.prepare(compute, opening)
-    plan = _plan(output, library, settings, structures, series, backend, compute.threads)
+    plan = plan_batch(output, library, settings, structures, series, backend, compute.threads)
 
     with _enrolled(output, scans, progress) as scans:
         checking = progress.part(0.02, 0.03, "Looking for finished scans")
-        skipped = {scan.name for scan in checking.each(scans) if _is_finished(scan, plan)}
+        skipped = {scan.name for scan in checking.each(scans) if is_finished(scan, plan)}
         if skipped:
             progress.note(f"{len(skipped)} of {len(scans)} scans are finished and unchanged.")
         waiting = [scan for scan in scans if scan.name not in skipped]
@@ -126,7 +126,7 @@ def _enrolled(output: Path, scans: Sequence[StudyScan], progress: Progress) -> I
         raise
 
 
-def _is_finished(scan: StudyScan, plan: Plan) -> bool:
+def is_finished(scan: StudyScan, plan: Plan) -> bool:
     receipt = plan.receipt(scan)
     with writing(plan.output), receipt.is_free() as free:
         return free and receipt.need(scan, plan.request) == "nothing"
@@ -154,7 +154,7 @@ def _segment_all(
     return failures
 
 
-def _plan(
+def plan_batch(
     output: Path,
     library: AtlasLibrary,
     settings: Settings,

@@ -47,12 +47,17 @@ def describe_derivatives(folder: Path, scan: StudyScan, table: LabelTable) -> No
     Runs that share the folder need no lock: each writes the same content, atomically.
     """
     _write_description(folder, scan.source.parents[len(scan.folder.parts)])
-    ignored = read_text(folder / ".bidsignore").splitlines() if (folder / ".bidsignore").exists() else []
-    if missing := [pattern for pattern in _not_bids() if pattern not in ignored]:
-        write_text(folder / ".bidsignore", "\n".join([*ignored, *missing]) + "\n")
+    extend_bidsignore(folder)
     if not any(folder.glob("README*")):
         write_text(folder / "README", _README)
     _write_lookup_table(table, folder / "dseg.tsv")
+
+
+def extend_bidsignore(folder: Path) -> None:
+    """List the outputs that BIDS has no name for. A folder from an earlier version lacks the newer ones."""
+    ignored = read_text(folder / ".bidsignore").splitlines() if (folder / ".bidsignore").exists() else []
+    if missing := [pattern for pattern in _not_bids() if pattern not in ignored]:
+        write_text(folder / ".bidsignore", "\n".join([*ignored, *missing]) + "\n")
 
 
 @contextlib.contextmanager

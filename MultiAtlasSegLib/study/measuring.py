@@ -17,6 +17,7 @@ from MultiAtlasSegLib.io.ratings import RATINGS_NAME, read_ratings
 from MultiAtlasSegLib.measures.images import check_measure_name
 from MultiAtlasSegLib.pipeline.remeasure import Remeasured, remeasure
 from MultiAtlasSegLib.pipeline.stored_result import LABEL_NAMES, RECORD_NAME, StoredResult
+from MultiAtlasSegLib.study.derivatives import extend_bidsignore
 from MultiAtlasSegLib.study.inputs import RECEIPTS
 from MultiAtlasSegLib.study.receipts import Fingerprint, Receipt
 from MultiAtlasSegLib.study.results import read_dataframe
@@ -101,6 +102,8 @@ def measure(
         outcome.statuses[member.name] = done.record["quality"]["status"]
         if done.changed:
             outcome.edited[member.name] = tuple(row["name"] for row in done.record["structures"] if row.get("edited"))
+    if in_study and any(member.bids_suffix is not None for member in members):
+        extend_bidsignore(study)
     if in_study:
         statuses = write_study(study, progress=progress.part(0.8, 1, "Writing the report"))
         outcome.statuses.update(statuses if whole else {})

@@ -8,6 +8,7 @@ from bids import BIDSLayout
 
 from MultiAtlasSegLib import AtlasLibrary, Settings, read_scan
 from MultiAtlasSegLib.atlases.phantom import phantom_subject
+from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.label_tables import read_label_table
@@ -45,7 +46,7 @@ def library(phantom):
 
 @pytest.fixture(scope="module")
 def derivatives(tmp_path_factory, phantom):
-    """A subject for each recipe. That of `autoseg` has a skull."""
+    """A subject for each recipe. `autoseg`'s has a skull, and `fast`'s is corrected and measured."""
     raw = write_dataset(tmp_path_factory.mktemp("raw data"), [f"sub-{each}_ses-a_T1w" for each in SUBJECTS.values()])
     head = phantom_subject(40, spacing_mm=4.0, skull=True).scan
     write_volume(head, raw / "sub-autoseg/ses-a/anat/sub-autoseg_ses-a_T1w.nii.gz")
@@ -54,6 +55,10 @@ def derivatives(tmp_path_factory, phantom):
     for recipe, subject in SUBJECTS.items():
         outcome = run_batch([raw / f"sub-{subject}"], library, output, settings=with_every_output(recipe), threads=1)
         assert outcome.statuses[f"sub-{subject}_ses-a"] in ("ok", "warn", "fail"), recipe
+    labels = read_label_map(corrected := output / "sub-fast/ses-a/anat/sub-fast_ses-a_dseg.nii.gz")
+    write_volume(LabelMap(np.roll(labels.voxels, 1, axis=0), labels.grid), corrected)
+    (output / ".bidsignore").write_text("*.html\n*.csv\n")  # as an earlier version left it: incomplete
+    measure(corrected, measure={"t1": raw / "sub-fast/ses-a/anat/sub-fast_ses-a_T1w.nii.gz"})
     measure(output / "sub-autoseg/ses-a/anat", measure={"T1": head})
     return output
 
@@ -63,7 +68,9 @@ def test_every_output_of_every_recipe_passes_the_validator(derivatives):
     written = {
         name for name in OUTPUT_NAMES for scan in scans if (derivatives / scan.folder / scan.output_name(name)).exists()
     }
-    assert written == set(OUTPUT_NAMES) - {"labels.seg.dcm"}  # a BIDS dataset holds no DICOM
+    assert written == set(OUTPUT_NAMES) - {
+        "labels.seg.dcm"
+    }  # a BIDS scan is never DICOM - {"labels.seg.dcm"}  # a BIDS dataset holds no DICOM
     assert validator_issues(derivatives) == []
 
 
