@@ -67,10 +67,7 @@ class Receipt:
         except InputError:
             return "labelling"
         if "edit" in record and self._describes(record):
-            chosen = content.get("choices")
-            kept = content["key"] == request.key or (
-                chosen == request.choices if chosen else request.made(content["key"], record)
-            )
+            kept = content.get("choices") == request.choices or request.made(content["key"], record)
         else:
             kept = untouched and content["key"] == request.key
         if not kept:

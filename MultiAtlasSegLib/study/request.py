@@ -34,7 +34,7 @@ class Request:
         return key_hash([self.recipe, changed, self.library_hash, self.structures, self.series])
 
     def made(self, key: str, record: Mapping[str, Any]) -> bool:
-        """Tell whether the same choices gave a result of version 0.1.0, whose receipt has only a `key`."""
+        """Tell whether the same values gave a result, under any version. A receipt of 0.1.0 has only this `key`."""
         known = {f"{section}.{name}" for section, values in record["settings"].items() for name in values}
         values = {name: value for name, value in self.values.items() if name in known}
         then = self._key(record["versions"]["multiatlasseg"], values, record["backend"])
