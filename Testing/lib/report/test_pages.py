@@ -59,7 +59,7 @@ def test_a_scans_page_leads_with_its_gravest_finding_and_marks_the_sides(show, r
     record["inputs"]["scan"]["name"] = MARKUP
     record["quality"] = {"status": "fail", "findings": [{"severity": "fail", "message": "a poor fit"}]}
     page = show(scan_report(result.scan, result.labels, result.confidence, table, record))
-    assert page.texts("h2")[:5] == ["Findings", "Labels", "Confidence", "Volumes", "Methods"]
+    assert page.texts("h2")[:6] == ["Findings", "Labels", "Confidence", "Volumes", "Totals", "Methods"]
     assert page.texts("h1") == [MARKUP + "fail"]
     assert page.texts("#findings li") == ["faila poor fit", "warn" + MARKUP, "notea note"]
     for plane, sides in {"axial": "RL", "coronal": "RL", "sagittal": "AP"}.items():
