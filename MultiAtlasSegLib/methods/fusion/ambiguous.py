@@ -9,6 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from MultiAtlasSegLib.core.atlas import Fused
 from MultiAtlasSegLib.core.options import Options, option
@@ -18,10 +19,12 @@ _LEAST_WEIGHT = 0.1  # of a neighbour, against the voxel's own
 _CHUNK = 1 << 14
 
 
-def smooth_ambiguous_voxels(fused: Fused, *, sigma_voxels: float, size_exponent: float) -> Fused:
+def smooth_ambiguous_voxels(
+    fused: Fused, *, sigma_voxels: float, size_exponent: float, spacing_mm: ArrayLike = 1.0
+) -> Fused:
     """Weigh each contested voxel's two labels by their smoothed shares, times their volumes to `-size_exponent`.
 
-    The two labels keep their total share, divided anew.
+    The two labels keep their total share, divided anew. `sigma_voxels` is counted along the finest axis of `spacing_mm`.
     """
     if not sigma_voxels and not size_exponent:
         return fused
@@ -41,7 +44,7 @@ def smooth_ambiguous_voxels(fused: Fused, *, sigma_voxels: float, size_exponent:
             )
         ]
         support = np.zeros(pair.shape, np.float32)
-        for (i, j, k), weight in _neighbours(sigma_voxels):
+        for (i, j, k), weight in _neighbours(sigma_voxels, spacing_mm):
             near = voxels + steps[0][i] + steps[1][j] + steps[2][k]
             support += (first[near] == pair) * (weight * first_share[near])
             support += (second[near] == pair) * (weight * second_share[near])
@@ -54,9 +57,10 @@ def smooth_ambiguous_voxels(fused: Fused, *, sigma_voxels: float, size_exponent:
     return settled
 
 
-def _neighbours(sigma_voxels: float) -> list[tuple[tuple[int, ...], np.float32]]:
+def _neighbours(sigma_voxels: float, spacing_mm: ArrayLike) -> list[tuple[tuple[int, ...], np.float32]]:
     offsets = list(itertools.product((-1, 0, 1), repeat=3))
-    weights = np.exp(-0.5 * np.square(offsets).sum(axis=1) / max(sigma_voxels, 0.01) ** 2).astype(np.float32)
+    steps = np.multiply(offsets, spacing_mm) / np.min(spacing_mm)
+    weights = np.exp(-0.5 * np.square(steps).sum(axis=1) / max(sigma_voxels, 0.01) ** 2).astype(np.float32)
     return [(offset, weight) for offset, weight in zip(offsets, weights, strict=True) if weight >= _LEAST_WEIGHT]
 
 

@@ -55,7 +55,10 @@ class JointFusion(Fusion):
         second = subject.second_channel if all(atlas.second_channel for atlas in atlases) else None
         fused = joint_fusion(subject.scan, atlases, second=second, **options, backend=job.backend, progress=progress)
         return ambiguous.smooth_ambiguous_voxels(
-            fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent
+            fused,
+            sigma_voxels=self.smoothing_voxels,
+            size_exponent=self.size_exponent,
+            spacing_mm=subject.scan.grid.spacing_mm,
         )
 
 

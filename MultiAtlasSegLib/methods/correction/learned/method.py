@@ -79,7 +79,9 @@ class LearnedCorrection(Correction):
             subject.scan, atlases, fused, job.library.table, mirrored=subject.is_mirrored, backend=job.backend
         )
         fused = corrected(fused, boundary, network, backend=job.backend, progress=step)
-        return smooth_ambiguous_voxels(fused, sigma_voxels=_SMOOTHING_VOXELS, size_exponent=0)
+        return smooth_ambiguous_voxels(
+            fused, sigma_voxels=_SMOOTHING_VOXELS, size_exponent=0, spacing_mm=subject.scan.grid.spacing_mm
+        )
 
 
 def _uncorrected(job: Job) -> Job:

@@ -67,5 +67,8 @@ class GenerativeFusion(Fusion):
             progress=progress,
         )
         return ambiguous.smooth_ambiguous_voxels(
-            fit.fused, sigma_voxels=self.smoothing_voxels, size_exponent=self.size_exponent
+            fit.fused,
+            sigma_voxels=self.smoothing_voxels,
+            size_exponent=self.size_exponent,
+            spacing_mm=subject.scan.grid.spacing_mm,
         )
