@@ -28,7 +28,7 @@ from MultiAtlasSegLib.quality.voxel_size import require_plausible_voxel_size
 
 def label_sides(subject: Subject, job: Job, progress: Progress) -> list[Labelling]:
     """Label a subject as `label_subject` does; on both sides, if it shows both and the library has no side."""
-    found = _prepared(subject, job, progress.part(0, 0.1), both_sides=True)
+    found = prepared_regions(subject, job, progress.part(0, 0.1), both_sides=True)
     ends = np.linspace(0.1, 1, len(found) + 1).tolist()
     return [label_subject(*each, progress.part(*ends[n : n + 2])) for n, each in enumerate(found)]
 
@@ -36,7 +36,7 @@ def label_sides(subject: Subject, job: Job, progress: Progress) -> list[Labellin
 def label_subject(whole: Subject, job: Job, progress: Progress) -> Labelling:
     """Label a subject, given on any grid with its raw intensities."""
     if not whole.is_prepared:
-        (whole, job), progress = _prepared(whole, job, progress.part(0, 0.1))[0], progress.part(0.1, 1)
+        (whole, job), progress = prepared_regions(whole, job, progress.part(0, 0.1))[0], progress.part(0.1, 1)
     whole, job, progress = _plan(whole, resolved(job), progress)
     methods = chosen_methods(job.settings)
     subject, candidates = align(whole, job, progress.part(0, 0.09))
@@ -74,7 +74,7 @@ def label_held_out(
     fresh = make_job(others, job.settings, job.backend, job.structures)
     if augment is None:
         return label_subject(subject, replace(fresh, keeps_registrations=True), progress)
-    subject, fresh = _prepared(subject, fresh, progress.part(0, 0.1))[0]
+    subject, fresh = prepared_regions(subject, fresh, progress.part(0, 0.1))[0]
     return label_subject(replace(subject, scan=augment(subject.scan)), fresh, progress)
 
 
@@ -87,7 +87,9 @@ def make_job(library: AtlasLibrary, settings: JobSettings, backend: Backend, str
     return Job(AtlasSet(library), settings, backend, _Pipeline(), tuple(structures))
 
 
-def _prepared(subject: Subject, job: Job, progress: Progress, *, both_sides: bool = False) -> list[tuple[Subject, Job]]:
+def prepared_regions(
+    subject: Subject, job: Job, progress: Progress, *, both_sides: bool = False
+) -> list[tuple[Subject, Job]]:
     """Return each region that is to be labelled, in standard form, with atlases that can be compared with it."""
     require_plausible_voxel_size(subject.scan, job, progress.part(0, 0))
     with job.log.timing("prepare"):

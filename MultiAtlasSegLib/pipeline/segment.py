@@ -2,14 +2,16 @@
 
 import platform
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.context import Finding, Job, Labelling, RunLog, Subject
 from MultiAtlasSegLib.core.blas import one_blas_thread
 from MultiAtlasSegLib.core.errors import SettingsError
+from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Event, Progress
 from MultiAtlasSegLib.core.rows import Rows
@@ -17,6 +19,7 @@ from MultiAtlasSegLib.imaging.regridding import on_grid
 from MultiAtlasSegLib.io.foreign import ImageLike
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.measures.images import MeasuredImage
 from MultiAtlasSegLib.measures.tables import table_record
 from MultiAtlasSegLib.measures.totals import with_groups
 from MultiAtlasSegLib.measures.volumes import Structure
@@ -81,22 +84,77 @@ def segment(
         InputError: An input is refused.
         Cancelled: After `progress.cancel()`.
     """
-    messages: list[Event] = []
-    unrecorded = progress or Progress()
-    progress = unrecorded.also(lambda event: None if event.kind == "progress" else messages.append(event))
+    progress = progress or Progress()
     settings = Settings.recipe(settings) if isinstance(settings, str) else settings
     settings = settings.with_values({"output.dicom_seg": True}) if dicom_seg else settings
     library = atlases if isinstance(atlases, AtlasLibrary) else AtlasLibrary(atlases)
-    library = library.subset(only=only, exclude=exclude)
     compute = Backend.choose(backend, threads)
-    log = RunLog()
+    run = open_run(
+        scan,
+        library.subset(only=only, exclude=exclude),
+        settings,
+        compute,
+        progress.part(0, 0.04),
+        structures=structures,
+        second_channel=second_channel,
+        mask=mask,
+        initial_labels=initial_labels,
+        series=series,
+        lesion=lesion,
+        roi=roi,
+        measure=measure,
+    )
+    with compute.announcing_compilation(progress):
+        labellings = label_sides(run.subject, run.job, run.recording(progress).part(0.04, 0.97))
+    return finish_run(run, labellings, progress.part(0.97, 1))
 
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A scan that has been read, with all else that its result needs besides labels."""
+
+    subject: Subject
+    job: Job
+    settings: Settings
+    reader: InputReader
+    measured: Sequence[MeasuredImage]
+    seg_writer: Callable[[LabelMap, LabelTable, Path], None] | None
+    messages: list[Event]
+
+    def recording(self, progress: Progress) -> Progress:
+        """Return a progress whose notes and warnings also go into this run's record."""
+        return _recording(progress, self.messages)
+
+
+def _recording(progress: Progress, messages: list[Event]) -> Progress:
+    return progress.also(lambda event: None if event.kind == "progress" else messages.append(event))
+
+
+def open_run(
+    scan: ImageLike,
+    library: AtlasLibrary,
+    settings: Settings,
+    compute: Backend,
+    progress: Progress,
+    *,
+    structures: Iterable[str | int] = (),
+    second_channel: ImageLike | None = None,
+    mask: ImageLike | None = None,
+    initial_labels: ImageLike | None = None,
+    series: str | None = None,
+    lesion: ImageLike | None = None,
+    roi: Sequence[float] | None = None,
+    measure: Mapping[str, ImageLike] | None = None,
+) -> Run:
+    """Read the inputs of `segment`."""
+    messages: list[Event] = []
+    progress, log = _recording(progress, messages), RunLog()
     with log.timing("read"):
-        reader = InputReader(compute, progress.part(0, 0.01, "Reading the scan"))
+        reader = InputReader(compute, progress.part(0, 0.25, "Reading the scan"))
         image = reader.scan("scan", scan, series=series)
         grid = image.grid
         seg_writer = reader.dicom_seg_writer(scan, series=series) if settings["output.dicom_seg"] else None
-        library.prepare(compute, progress.part(0.01, 0.04, "Reading the atlases"))
+        library.prepare(compute, progress.part(0.25, 1, "Reading the atlases"))
         job = replace(make_job(library, settings, compute, structure_codes(structures, library.table)), log=log)
         subject = Subject(
             image,
@@ -108,28 +166,31 @@ def segment(
         )
         measured = [reader.measured(name, given, grid) for name, given in (measure or {}).items()]
     _warn_about_inputs(subject, job, reader.records["scan"]["sha256"], progress)
+    return Run(subject, job, settings, reader, measured, seg_writer, messages)
 
-    with compute.announcing_compilation(unrecorded):
-        labellings = label_sides(subject, job, progress.part(0.04, 0.97))
 
+def finish_run(run: Run, labellings: Sequence[Labelling], progress: Progress) -> Result:
+    """Measure and check a run's labellings, whose jobs share its log."""
+    subject, job, reader, progress = run.subject, run.job, run.reader, run.recording(progress)
+    log, library, compute, grid = job.log, job.library, job.backend, subject.scan.grid
     with log.timing("measure"):
-        step = progress.part(0.97, 1, "Measuring")
+        step = progress.part(0, 1, "Measuring")
         outcome = conclude(subject, labellings, step)
         images = {name: on_grid(extra, grid, compute) for name, extra in log.images.items()}
         table = with_groups(outcome.table, library.table, partial=bool(job.structures))
-        statistics = [asdict(row) for each in measured for row in each.statistics(outcome.labels, table, step)]
+        statistics = [asdict(row) for each in run.measured for row in each.statistics(outcome.labels, table, step)]
     step.update(1)
 
-    messages = [replace(event, text=reader.publishable(event.text)) for event in messages]
+    messages = [replace(event, text=reader.publishable(event.text)) for event in run.messages]
     inputs = {**reader.records, "library": {"name": library.folder.name, "sha256": library.content_hash}}
-    record = run_record(inputs, settings, labellings, outcome.structures, outcome.findings, messages)
+    record = run_record(inputs, run.settings, labellings, outcome.structures, outcome.findings, messages)
     record |= {
         "label_table": table_record(table),
         "labels_sha256": labels_hash(outcome.labels),
         "statistics": statistics,
     }
     return Result(
-        scan=image,
+        scan=subject.scan,
         labels=outcome.labels,
         confidence=outcome.confidence,
         table=table,
@@ -139,7 +200,7 @@ def segment(
         record=record,
         _files=log.files,
         _inputs=(*reader.files, *library.files),
-        _dicom_seg=seg_writer,
+        _dicom_seg=run.seg_writer,
         _sources=reader.sources,
     )
 
