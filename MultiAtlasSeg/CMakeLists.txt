@@ -10,9 +10,12 @@ set(MODULE_PYTHON_SCRIPTS
   MultiAtlasSegSlicer/commands.py
   MultiAtlasSegSlicer/job.py
   MultiAtlasSegSlicer/locate.py
+  MultiAtlasSegSlicer/measuring.py
   MultiAtlasSegSlicer/nodes/__init__.py
+  MultiAtlasSegSlicer/nodes/corrected.py
   MultiAtlasSegSlicer/nodes/geometry.py
   MultiAtlasSegSlicer/nodes/hints.py
+  MultiAtlasSegSlicer/nodes/kept.py
   MultiAtlasSegSlicer/nodes/results.py
   MultiAtlasSegSlicer/nodes/segments.py
   MultiAtlasSegSlicer/nodes/tables.py
@@ -22,11 +25,13 @@ set(MODULE_PYTHON_SCRIPTS
   MultiAtlasSegSlicer/panels/chosen_library.py
   MultiAtlasSegSlicer/panels/compare.py
   MultiAtlasSegSlicer/panels/dialogs.py
+  MultiAtlasSegSlicer/panels/edits.py
   MultiAtlasSegSlicer/panels/kernel_offer.py
   MultiAtlasSegSlicer/panels/library.py
   MultiAtlasSegSlicer/panels/library_sources.py
   MultiAtlasSegSlicer/panels/panel.py
   MultiAtlasSegSlicer/panels/result.py
+  MultiAtlasSegSlicer/panels/review.py
   MultiAtlasSegSlicer/panels/section.py
   MultiAtlasSegSlicer/panels/segment.py
   MultiAtlasSegSlicer/panels/session.py
@@ -35,8 +40,10 @@ set(MODULE_PYTHON_SCRIPTS
   MultiAtlasSegSlicer/panels/training_offer.py
   MultiAtlasSegSlicer/parameters.py
   MultiAtlasSegSlicer/result_files.py
+  MultiAtlasSegSlicer/review.py
   MultiAtlasSegSlicer/sample_data.py
   MultiAtlasSegSlicer/self_test.py
+  MultiAtlasSegSlicer/study_list.py
   MultiAtlasSegSlicer/tasks.py
   MultiAtlasSegSlicer/time_left.py
   )
@@ -48,6 +55,7 @@ set(MODULE_PYTHON_RESOURCES
   Resources/UI/Compare.ui
   Resources/UI/Library.ui
   Resources/UI/Result.ui
+  Resources/UI/Review.ui
   Resources/UI/Segment.ui
   Resources/UI/Study.ui
   )

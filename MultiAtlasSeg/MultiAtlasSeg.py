@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from MultiAtlasSegSlicer.job import Job
     from MultiAtlasSegSlicer.nodes.results import ResultNodes
     from MultiAtlasSegSlicer.panels.panel import Panel
+    from MultiAtlasSegSlicer.review import Review
 
 import_library()
 
@@ -28,7 +29,8 @@ _HELP = """
 <p>Labels an MRI scan from your own labelled scans (atlases), and says how far each structure can be trusted.</p>
 <p>Select a scan and a library, and press <b>Apply</b>. With no atlases yet, press <b>Try the demo</b>, or
 <b>Download</b> a public library.</p>
-<p>To grow a library, correct a result in the Segment Editor and add it as an atlas.</p>
+<p><b>Correct</b> opens a result in the Segment Editor. Then measure it again, or add it to a library as an atlas.</p>
+<p><b>Study</b> labels many scans, and <b>Review</b> steps through their results.</p>
 <p>MultiAtlasSeg is for research. It is not a medical device.</p>
 """
 _ACKNOWLEDGEMENT = """
@@ -64,6 +66,10 @@ class MultiAtlasSegWidget(ScriptedLoadableModuleWidget):
         if self.panel is not None:
             self.panel.enter()
 
+    def exit(self) -> None:
+        if self.panel is not None:
+            self.panel.exit()
+
     def cleanup(self) -> None:
         if self.panel is not None:
             self.panel.session.close()
@@ -94,10 +100,52 @@ class MultiAtlasSegLogic(ScriptedLoadableModuleLogic):
         return start_segment(scan, library, **options)
 
     def result(self, segmentation: slicer.vtkMRMLSegmentationNode) -> ResultNodes:
-        """Return a segmentation's `table`, `confidence`, other `images`, `record` and `report`."""
+        """Return a result's `table`, `totals`, `confidence`, other `images`, `findings`, `record` and `report`."""
         from MultiAtlasSegSlicer.nodes.results import ResultNodes
 
         return ResultNodes(segmentation)
+
+    def show_finding(self, segmentation: slicer.vtkMRMLSegmentationNode, index: int) -> bool:
+        """Centre the slice views on one of the result's `findings`. Return whether it has a place."""
+        from MultiAtlasSegSlicer.nodes.geometry import centre_views
+
+        if place := self.result(segmentation).finding_place(index):
+            centre_views(place)
+        return place is not None
+
+    def is_stale(self, segmentation: slicer.vtkMRMLSegmentationNode) -> bool:
+        """Tell whether a result's segments have changed since its tables were measured."""
+        from MultiAtlasSegSlicer.nodes.corrected import label_state
+
+        return label_state(self.result(segmentation)).stale
+
+    def measure(self, segmentation: slicer.vtkMRMLSegmentationNode) -> ResultNodes:
+        """Bring a result's tables, record and report up to date with its corrected segments, and return it."""
+        from MultiAtlasSegSlicer.measuring import start_measure
+
+        return self.result(start_measure(segmentation).wait())
+
+    def export_csv(self, segmentation: slicer.vtkMRMLSegmentationNode, path: StrPath) -> None:
+        """Write a result's structures and totals to one file. A stale result is refused."""
+        from MultiAtlasSegSlicer.measuring import export_csv
+
+        export_csv(segmentation, path)
+
+    def batch(self, scans: StrPath, library: StrPath, study: StrPath, **options: Any) -> Review:
+        """Label a folder, list or BIDS dataset of scans into the folder `study`, and return its review.
+
+        The options are `longitudinal`, `settings`, `structures`, `only`, `exclude` and `threads`.
+        """
+        from MultiAtlasSegSlicer.commands import start_batch
+
+        start_batch(scans, library, study, **options).wait()
+        return self.review(study)
+
+    def review(self, study: StrPath) -> Review:
+        """Return a study's scans, worst first, with `open`, `next`, `previous`, `rate` and `save`."""
+        from MultiAtlasSegSlicer.review import Review
+
+        return Review(study)
 
     def compare(self, result: Any, reference: Any) -> slicer.vtkMRMLTableNode:
         """Return a table of Dice and surface distances between two segmentation or label map nodes."""

@@ -70,6 +70,12 @@ def start_pack(library: StrPath, output: StrPath, **options: Any) -> Job:
     return start_run("atlases", "pack", library_argument(library), "-o", Path(output).absolute(), **options)
 
 
+def start_batch(scans: StrPath, library: StrPath, study: StrPath, *, longitudinal: bool = False, **options: Any) -> Job:
+    """Label a folder, a list or a BIDS dataset of scans into a study's folder."""
+    places = (Path(scans).absolute(), "--atlases", library_argument(library), "-o", Path(study).absolute())
+    return start_run("batch", *places, *(["--longitudinal"] if longitudinal else []), **options)
+
+
 def start_timing_training(
     library: StrPath,
     *,

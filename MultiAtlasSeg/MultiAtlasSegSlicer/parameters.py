@@ -71,6 +71,7 @@ class Parameters:
     study_scans = _Value("")
     study_results = _Value("")
     validation = _Value("")
+    longitudinal = _Value(False)
     lesion_segment = _Value("")  # a segment's ID; none means all
 
     def __init__(self, node: slicer.vtkMRMLScriptedModuleNode) -> None:

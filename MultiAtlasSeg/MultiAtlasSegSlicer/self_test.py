@@ -1,4 +1,4 @@
-"""The self-test: the demo, through the logic. It needs no main window."""
+"""The self-test: the demo and a correction, through the logic. It needs no main window."""
 
 from __future__ import annotations
 
@@ -43,3 +43,23 @@ def check_demo(test: unittest.TestCase, logic: Any) -> None:
     counted = {label.name: int((voxels == label.id).sum()) for label in PHANTOM_TABLE}
     test.assertEqual({row["name"]: row["voxels"] for row in table_rows(result.table)}, counted)
     test.assertNotEqual(result.record["quality"]["status"], "fail")
+    _check_correction(test, logic, segmentation)
+
+
+def _check_correction(test: unittest.TestCase, logic: Any, segmentation: slicer.vtkMRMLSegmentationNode) -> None:
+    """Erase every other voxel of one structure, through Slicer's own code, and measure again."""
+    result, segment_id = logic.result(segmentation), segmentation.GetSegmentation().GetNthSegmentID(0)
+    name, before = segmentation.GetSegmentation().GetSegment(segment_id).GetName(), table_rows(result.table)
+    test.assertFalse(logic.is_stale(segmentation))
+    inside = slicer.util.arrayFromSegmentBinaryLabelmap(segmentation, segment_id, result.scan)
+    inside[tuple(np.argwhere(inside)[::2].T)] = 0
+    slicer.util.updateSegmentBinaryLabelmapFromArray(inside, segmentation, segment_id, result.scan)
+    test.assertTrue(logic.is_stale(segmentation))
+
+    logic.measure(segmentation)
+    test.assertFalse(logic.is_stale(segmentation))
+    expected_mm3 = np.count_nonzero(inside) * np.prod(result.scan.GetSpacing())
+    for earlier, row in zip(before, table_rows(result.table), strict=True):
+        edited = row["name"] == name
+        test.assertEqual(row["edited"], edited)
+        test.assertAlmostEqual(row["soft_volume_mm3"], expected_mm3 if edited else earlier["soft_volume_mm3"], places=3)

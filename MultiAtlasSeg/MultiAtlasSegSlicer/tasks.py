@@ -13,13 +13,13 @@ from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.formats import StrPath
-from MultiAtlasSegLib.io.hashes import content_hash
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.io.seg_nrrd import write_segmentation
 from MultiAtlasSegLib.io.tables import read_csv
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.pipeline.settings import Settings
+from MultiAtlasSegLib.pipeline.stored_result import StoredResult
 from MultiAtlasSegLib.version import __version__
 from MultiAtlasSegSlicer.commands import as_settings, library_argument, run_arguments
 from MultiAtlasSegSlicer.job import Job
@@ -96,7 +96,8 @@ def start_segment(
             node = _still_there(output) or _new_segmentation(name)
             spared = (scan, second_channel, mask, initial_labels, lesion)
             ResultNodes(node).replace(files, placement, _still_there(scan), spared=spared)
-            job.note(f"Labelled {len(files.labels[1])} structures. Quality: {files.record['quality']['status']}.")
+            status = files.measurements.record["quality"]["status"]
+            job.note(f"Labelled {len(files.labels[1])} structures. Quality: {status}.")
             if folder is not None:
                 job.note(f"The files are in {destination}")
             return node
@@ -112,16 +113,25 @@ def files_fault(settings: Settings, folder: StrPath | None) -> str | None:
 
 
 def open_result(
-    folder: Path, scan_path: Path | None, *, name: str, names: Callable[[str], str] = str
+    folder: Path,
+    scan_path: Path | None,
+    *,
+    name: str,
+    names: Callable[[str], str] = str,
+    when_read: Callable[[], None] = lambda: None,
 ) -> slicer.vtkMRMLSegmentationNode:
-    """Load a result folder with its confidence, and with its scan if that is still the file that was labelled."""
+    """Load a result folder with its confidence, and with its scan if the file that was labelled is found.
+
+    `when_read` is called once nothing can be refused any more, before the scene changes.
+    """
     files = read_result(folder, confidence=True, names=names)
-    grid = files.labels[0].grid
-    scan = None
-    if scan_path and scan_path.is_file() and content_hash(scan_path) == files.record["inputs"]["scan"]["sha256"]:
-        scan = add_volume(name, read_scan(scan_path, progress=Progress()).canonical())
+    hints = [scan_path] if scan_path and scan_path.is_file() else []
+    found = StoredResult(folder, names).find_input(files.measurements.record, "scan", hints)
+    image = read_scan(found, progress=Progress()).canonical() if found else None
+    when_read()
+    scan = add_volume(name, image) if image else None
     node = _new_segmentation(name)
-    ResultNodes(node).replace(files, Placement.right_handed(grid), scan)
+    ResultNodes(node).replace(files, Placement.right_handed(files.labels[0].grid), scan)
     return node
 
 

@@ -91,6 +91,15 @@ def painted(reference, masks, name="Painted"):
     return node
 
 
+def erase(node, name, scan, slices=1):
+    """Erase a segment's lowest slices. Return how many voxels are left."""
+    segment_id = node.GetSegmentation().GetSegmentIdBySegmentName(name)
+    inside = slicer.util.arrayFromSegmentBinaryLabelmap(node, segment_id, scan)
+    inside[: np.flatnonzero(inside.any(axis=(1, 2)))[0] + slices] = 0
+    slicer.util.updateSegmentBinaryLabelmapFromArray(inside, node, segment_id, scan)
+    return np.count_nonzero(inside)
+
+
 def save_and_reload(path):
     assert slicer.mrmlScene.WriteToMRB(str(path))
     slicer.mrmlScene.Clear()

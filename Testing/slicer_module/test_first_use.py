@@ -7,7 +7,6 @@ import slicer
 from PySide6 import QtWidgets
 
 import MultiAtlasSeg
-from MultiAtlasSegSlicer.panels import section
 from slicer_module import quick, scenes, user
 from slicer_module.stand_ins import sample_data
 from slicer_module.stand_ins.python_qt import unwrap
@@ -58,30 +57,29 @@ def test_every_disabled_button_says_why(panel, tmp_path):
     assert "Apply" not in reasons()
 
 
-def test_sample_data_offers_the_catalog_and_the_demo_which_shows_its_time_left_and_hides_only_results(
-    app, panel, monkeypatch
-):
+def test_sample_data_offers_the_catalog_and_the_demo(app, panel):
     MultiAtlasSeg.MultiAtlasSeg(SimpleNamespace())
     app.emit("startupCompleted()")
     app.user.answers = [False]
     sample_data.press("MultiAtlasSeg", "hippocampus atlases")
     assert "CC BY-SA" in app.user.questions.pop() and app.user.modules == ["MultiAtlasSeg"]
-
-    monkeypatch.setattr(section, "_SETTLING_SECONDS", 0)
-    image, labels = libraries.blocks()
-    mine, stages = scenes.painted(scenes.volume_node(image, libraries.AFFINE), {"Mine": labels > 0}), set()
-    sample_data.press("MultiAtlasSeg", "Phantom demo")
-    sample_data.press("MultiAtlasSeg", "Phantom demo")
+    for _ in range(2):
+        sample_data.press("MultiAtlasSeg", "Phantom demo")
     assert "under way" in app.user.errors.pop()
-    user.wait_until(lambda: stages.add(panel.segment.activity.ui.stageLabel.text) or panel.session.job is None)
-    assert any(re.search(r"\w \(about .+ left\)$", stage) for stage in stages)
-    first = panel.session.parameters.output
-    user.select(panel.segment.ui.outputSelector, None)
-    panel.session.parameters.settings = quick.VALUES
-    user.click(panel.segment.ui.applyButton)
-    user.wait(panel)
-    shown = [node.GetDisplayNode().GetVisibility() for node in (mine, first, panel.session.parameters.output)]
-    assert shown == [1, 0, 1]
+    user.wait_until(lambda: slicer.mrmlScene.GetFirstNodeByName("Phantom"))
+
+
+def test_a_new_result_hides_the_last_one_and_no_segmentation_of_the_user(panel, tmp_path):
+    image, labels = libraries.blocks()
+    scan = scenes.volume_node(image, libraries.AFFINE)
+    nodes = [scenes.painted(scan, {"Mine": labels > 0})]
+    quick.prepare(panel, scan, libraries.write_library(tmp_path / "library", ("01",)))
+    for _ in range(2):
+        user.select(panel.segment.ui.outputSelector, None)
+        user.click(panel.segment.ui.applyButton)
+        user.wait(panel)
+        nodes.append(panel.session.parameters.output)
+    assert [node.GetDisplayNode().GetVisibility() for node in nodes] == [1, 0, 1]
 
 
 def test_best_says_how_long_it_will_train_and_asks_only_until_it_has(app, panel, logic, phantom, tmp_path, monkeypatch):

@@ -1,7 +1,5 @@
 """A lesion and a region hint go in as nodes, and a finding leads to its place."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 import slicer
@@ -74,7 +72,7 @@ def test_a_finding_takes_the_views_to_its_place_or_its_structure_also_after_the_
     )
     findings = [finding | {"message": "here", "place_mm": [41, 2, 33]}, finding | {"message": "core", "labels": [2035]}]
     quality = {"status": "warn", "findings": [*findings, finding | {"message": "all over"}]}
-    files = dataclasses.replace(files, record=files.record | {"quality": quality})
+    files.measurements.record["quality"] = quality
     ResultNodes(output).replace(files, volume_placement(scan), scan)
     panel.result.show_result(output)
 

@@ -10,6 +10,7 @@ import slicer
 
 from MultiAtlasSegLib import Settings
 from MultiAtlasSegLib.atlases.catalog import CATALOG
+from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.nodes.results import ResultNodes
 from slicer_module import quick, scenes, user
 from support import libraries, mirror
@@ -165,8 +166,9 @@ def test_a_folder_is_run_and_each_result_opens_on_its_own_scan(app, panel, phant
     user.browse(ui.resultsPath, results)
     user.click(ui.runButton)
     user.wait(panel)
-    assert [item.split()[0] for item in user.items(ui.resultList)] == ["broken", "good"]
     user.click(ui.reportButton)
+    ui = panel.review.ui
+    assert [item.split()[0] for item in user.items(ui.resultList)] == ["broken", "good"]
     assert app.user.opened == [results / "report.html"]
 
     user.click_item(ui.resultList, 0)
@@ -187,7 +189,25 @@ def test_a_folder_is_run_and_each_result_opens_on_its_own_scan(app, panel, phant
 
     shutil.copy(phantom.library / "images" / "02.nii.gz", scans / "good.nii.gz")
     user.click(ui.openButton)
-    assert "has moved or changed" in app.user.errors.pop()
+    assert "has moved or changed" in ui.stateLabel.text
     assert ResultNodes(panel.segment.ui.outputSelector.currentNode()).scan is None
     slicer.mrmlScene.AddNewNodeByClass("vtkMRMLTableNode")
     assert panel.segment.ui.scanSelector.currentNode() is None
+
+
+def test_a_list_of_visits_is_run_as_longitudinal(app, panel, monkeypatch, tmp_path):
+    ui, started = panel.study.ui, []
+    quick.prepare(panel, None, libraries.write_library(tmp_path / "library"))
+    start = Job.start
+    monkeypatch.setattr(Job, "start", lambda job, words, _: started.append(words) or start(job, ["recipes"]))
+    app.user.paths = [tmp_path / "visits.csv"]
+    user.click(ui.listButton)
+    user.browse(ui.resultsPath, tmp_path / "results")
+    for _ in range(2):
+        user.click(ui.longitudinalBox)
+        user.click(ui.runButton)
+        user.wait(panel)
+    assert [(words[1].name, "--longitudinal" in words) for words in started] == [
+        ("visits.csv", True),
+        ("visits.csv", False),
+    ]

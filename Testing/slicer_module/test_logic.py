@@ -151,7 +151,7 @@ def test_a_second_run_leaves_nothing_of_the_first_but_its_own_inputs(logic, phan
     assert [segment.GetName() for segment in scenes.segments(segmentation)] == ["Brain Stem"]
     assert slicer.mrmlScene.IsNodePresent(mask) and mask not in logic.result(segmentation).images.values()
     assert slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode") == [scan]
-    assert [len(table_rows(node)) for node in slicer.util.getNodesByClass("vtkMRMLTableNode")] == [1]
+    assert [len(table_rows(node)) for node in slicer.util.getNodesByClass("vtkMRMLTableNode")] == [2, 1]  # with totals
 
 
 def test_a_head_with_a_mask_and_a_second_channel_gives_its_mask_and_tissues(logic, phantom, tmp_path):

@@ -1,6 +1,7 @@
 """The Segment, Result, Advanced and Compare sections."""
 
 import json
+import re
 
 import nibabel
 import numpy as np
@@ -26,7 +27,8 @@ def blocks(tmp_path):
     return scenes.volume_node(libraries.blocks(3)[0], libraries.AFFINE), library
 
 
-def test_the_demo_gives_a_result_in_one_click_that_can_be_looked_at_and_compared(app, panel):
+def test_the_demo_gives_a_result_in_one_click_that_can_be_looked_at_and_compared(app, panel, monkeypatch):
+    monkeypatch.setattr("MultiAtlasSegSlicer.panels.section._SETTLING_SECONDS", 0)
     view = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSliceNode")
     layers = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSliceCompositeNode")
     ui, stages = panel.result.ui, set()
@@ -36,6 +38,7 @@ def test_the_demo_gives_a_result_in_one_click_that_can_be_looked_at_and_compared
     user.wait(panel)
     output, scan = panel.segment.ui.outputSelector.currentNode(), panel.segment.ui.scanSelector.currentNode()
     assert app.user.questions == [] and len(stages - {"Starting", "Done"}) >= 2
+    assert any(re.search(r"\w \(about .+ left\)$", stage) for stage in stages)
     assert layers.GetBackgroundVolumeID() == scan.GetID()
     assert panel.segment.ui.libraryLabel.text == "5 atlases, 15 structures"
 

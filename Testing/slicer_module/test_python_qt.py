@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("app")
         (lambda: setattr(qt.QLabel(), "mine", 1), AttributeError),
         (lambda: setattr(qt.QLabel(), "text", 1), AttributeError),
         (lambda: setattr(qt.QLabel(), "enabled", None), AttributeError),
+        (lambda: setattr(qt.QTimer(), "singleShot", True), AttributeError),
         (lambda: qt.QLabel().isEnabled(), AttributeError),
         (lambda: qt.QCheckBox().connect("toggled(int)", print), AttributeError),
         (lambda: qt.Qt.CheckState.Checked, AttributeError),

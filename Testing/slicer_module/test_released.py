@@ -4,6 +4,7 @@ import nibabel
 import numpy as np
 import slicer
 
+from MultiAtlasSegSlicer.nodes.tables import table_rows
 from MultiAtlasSegSlicer.tasks import open_result
 from slicer_module import scenes, user
 from slicer_module.released import panel_choices, result_content
@@ -33,3 +34,28 @@ def test_a_result_folder_opens_whole(release, logic):
     assert result.table.GetNumberOfRows() == len(rows)
     assert result.images.keys() >= {"Confidence", "Corrected scan", "Tissue classes"}
     assert result.report == (release / "result/report.html").read_text("utf-8")
+
+
+def test_a_saved_scene_s_result_is_corrected_and_measured_again_twice(release, panel, logic):
+    assert slicer.mrmlScene.ReadFromMRB(str(release / "scene.mrb"), True)
+    user.wait(panel)
+    result = logic.result(panel.session.parameters.output)
+    expected = {row["name"]: (row["voxels"], 0) for row in table_rows(result.table)}
+    for name in list(expected)[:2]:
+        assert not panel.result.ui.staleLabel.visible
+        expected[name] = scenes.erase(result.segmentation, name, result.scan), 1
+        panel.enter()
+        user.click(panel.result.ui.measureButton)
+        user.wait(panel)
+        assert {row["name"]: (row["voxels"], row["edited"]) for row in table_rows(result.table)} == expected
+
+
+def test_a_study_is_reviewed_and_corrected(release, logic):
+    review = logic.review(release / "batch")
+    result = logic.result(review.next())
+    name = table_rows(result.table)[0]["name"]
+    assert not review.unsaved and not logic.is_stale(result.segmentation)
+    left = scenes.erase(result.segmentation, name, scenes.load_volume(release / "scans/a.nii.gz"))
+    review.save()
+    edited = [row for row in read_rows(release / "batch/volumes.csv") if row["edited"] == "1"]
+    assert [(row["scan"], row["name"], int(row["voxels"])) for row in edited] == [("a", name, left)]

@@ -74,6 +74,7 @@ def click_item(view, row, *, tick=False):
 def click_heading(table, text):
     header = _reach(table).horizontalHeader()
     column = headings(table).index(text)
+    unwrap(table).scrollTo(unwrap(table).model().index(0, column))
     place = QtCore.QPoint(
         header.sectionViewportPosition(column) + header.sectionSize(column) // 2, header.height() // 2
     )

@@ -34,9 +34,26 @@ def write_demo(progress: Progress, folder: Path) -> None:
             write_phantom(partial, atlas_count=DEMO_ATLASES, spacing_mm=DEMO_SPACING_MM, progress=step)
 
 
+def measure_copy(progress: Progress, folder: Path, scan: Path | None = None) -> None:
+    """Measure a copy of a result. Its warnings are about files that the copy lacks, and are dropped."""
+    from MultiAtlasSegLib.pipeline.remeasure import remeasure
+    from MultiAtlasSegLib.pipeline.stored_result import StoredResult
+
+    remeasure(StoredResult(folder), scan=scan, progress=progress.part(0, 1, "Measuring").silent())
+
+
+def write_study_tables(progress: Progress, study: Path) -> None:
+    """Bring a study's tables and report up to date with its ratings. No result is measured."""
+    from MultiAtlasSegLib.study.summary import write_study
+
+    write_study(study, progress=progress.part(0, 1, "Writing the study's tables"))
+
+
 CHORES: dict[str, Callable[..., None]] = {
     "read-library": read_library,
     "write-demo": write_demo,
+    "measure-copy": measure_copy,
+    "write-study-tables": write_study_tables,
     "time-training": time_training,
     "install-kernels": install_kernels,
 }

@@ -60,6 +60,11 @@ def transform_between(
     return transform
 
 
+def same_voxels(first: Grid, second: Grid) -> bool:
+    """Tell whether two grids have the same voxels, in whatever order."""
+    return first.canonical().matches(second.canonical(), tolerance_mm=_LARGEST_ROUNDING_MM)
+
+
 def centre_views(point: Point) -> None:
     slicer.vtkMRMLSliceNode.JumpAllSlices(slicer.mrmlScene, *point, slicer.vtkMRMLSliceNode.CenteredJumpSlice)
 
@@ -127,11 +132,14 @@ class Placement:
     def from_world(self, volume: AnyVolume) -> AnyVolume:
         """Bring back a volume that the library wrote, to the own grid. A part of the `world` grid stays a part."""
         if self.own_to_world is None:
-            if volume.grid.matches(self.world, tolerance_mm=_LARGEST_ROUNDING_MM):
-                return replace(volume, grid=self.own)
-            world2own = self.own.index2world @ self.world.world2index
-            return replace(volume, grid=Grid(volume.grid.shape, world2own @ volume.grid.index2world))
+            return replace(volume, grid=self.own_grid(volume.grid))
         return resample(volume, self.own, self.own_to_world)
+
+    def own_grid(self, grid: Grid) -> Grid:
+        """Return a grid of the world in the own coordinates, where nothing is resampled."""
+        if grid.matches(self.world, tolerance_mm=_LARGEST_ROUNDING_MM):
+            return self.own
+        return Grid(grid.shape, self.own.index2world @ self.world.world2index @ grid.index2world)
 
     def point_from_world(self, point: Sequence[float]) -> list[float]:
         if self.own_to_world is None:

@@ -9,15 +9,19 @@ from typing import Any
 import slicer
 
 from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.measures.tables import recorded_table
+from MultiAtlasSegLib.measures.totals import INTRACRANIAL, total_rows
 from MultiAtlasSegSlicer.nodes.geometry import Placement, Point, transform_between
+from MultiAtlasSegSlicer.nodes.kept import Kept
 from MultiAtlasSegSlicer.nodes.segments import fill_segmentation, point_inside, segment_labels
 from MultiAtlasSegSlicer.nodes.tables import fill_table
 from MultiAtlasSegSlicer.nodes.volumes import fill_volume
-from MultiAtlasSegSlicer.result_files import ResultFiles
+from MultiAtlasSegSlicer.result_files import Measurements, ResultFiles
 
 # These are stored in scenes: never change them.
 _OWNER, _PART, _PLACES = "MultiAtlasSeg.Result", "MultiAtlasSeg.Part", "MultiAtlasSeg.Places"
 _VOLUMES, _RECORD, _REPORT = "Volumes", "Record", "Report"
+_TOTALS, _TISSUES, _FILES = "Totals", "Tissue volumes", "Files"
 
 _STRUCTURE_COLUMNS = {
     "label": int,
@@ -29,7 +33,11 @@ _STRUCTURE_COLUMNS = {
     "expected_dice": float,
     "library_min_mm3": float,
     "library_max_mm3": float,
+    "soft_volume_mm3": float,
+    "lesion_mm3": float,
+    "edited": int,
 }
+_TOTAL_COLUMNS = {"name": str, "volume_mm3": float, "note": str}
 _CERTAIN = 0.99  # above it nothing is drawn, or the background would tint the whole scan
 _UTF_8 = 106  # its IANA number, which text nodes use
 _CONFIDENCE_COLOURS = "vtkMRMLColorTableNodeFileViridis.txt"
@@ -47,8 +55,24 @@ class ResultNodes:
 
     @property
     def table(self) -> slicer.vtkMRMLTableNode | None:
-        """One row a structure, as the run measured it."""
+        """One row a structure, as last measured."""
         return self.parts.get(_VOLUMES)
+
+    @property
+    def totals(self) -> slicer.vtkMRMLTableNode | None:
+        """The rows of totals.csv. A `note` says why one has no volume."""
+        return self.parts.get(_TOTALS)
+
+    @property
+    def kept(self) -> Kept | None:
+        """The files as they were loaded. A scene of version 0.1.0 has none."""
+        node = self.parts.get(_FILES)
+        return Kept.parse(node.GetText(), source=node.GetName()) if node else None
+
+    @property
+    def record_node(self) -> slicer.vtkMRMLTextNode | None:
+        """Each run makes a new one, so its attributes are of that run."""
+        return self.parts.get(_RECORD)
 
     @property
     def confidence(self) -> slicer.vtkMRMLScalarVolumeNode | None:
@@ -130,15 +154,26 @@ class ResultNodes:
                 fill_segmentation(node, placement.from_world(image[0]), image[1])
                 node.GetDisplayNode().SetVisibility(False)
             _place(node, placement, scan)
-        record = self._add("vtkMRMLTextNode", _RECORD)
-        record.SetText(json.dumps(files.record, indent=2))
-        places = [finding.get("place_mm") for finding in files.record["quality"]["findings"]]
-        record.SetAttribute(_PLACES, json.dumps([place and placement.point_from_world(place) for place in places]))
-        if files.report is not None:
-            self._add("vtkMRMLTextNode", _REPORT).SetText(files.report, _UTF_8)
-        if rows := files.tissue_volumes:
-            fill_table(self._add("vtkMRMLTableNode", "Tissue volumes"), csv_columns(rows[0]), rows)
-        fill_table(self._add("vtkMRMLTableNode", _VOLUMES), _STRUCTURE_COLUMNS, files.record["structures"])
+        self._add("vtkMRMLTextNode", _FILES).SetText(Kept.of(files.kept, labels.grid, placement).text)
+        self.update(files.measurements)
+        places = [finding.get("place_mm") for finding in self.findings]
+        own_places = [place and placement.point_from_world(place) for place in places]
+        self.parts[_RECORD].SetAttribute(_PLACES, json.dumps(own_places))
+
+    def update(self, measured: Measurements) -> None:
+        """Fill the tables, the record and the report. The segments stay as they are."""
+        parts, record = self.parts, measured.record
+
+        def part(kind: str, name: str) -> slicer.vtkMRMLNode:
+            return parts.get(name) or self._add(kind, name)
+
+        part("vtkMRMLTextNode", _RECORD).SetText(json.dumps(record, indent=2))
+        if measured.report is not None:
+            part("vtkMRMLTextNode", _REPORT).SetText(measured.report, _UTF_8)
+        if rows := measured.tissue_volumes:
+            fill_table(part("vtkMRMLTableNode", _TISSUES), csv_columns(rows[0]), rows)
+        fill_table(part("vtkMRMLTableNode", _TOTALS), _TOTAL_COLUMNS, _totals(record))
+        fill_table(part("vtkMRMLTableNode", _VOLUMES), _STRUCTURE_COLUMNS, record["structures"])
 
     def _add(self, kind: str, part: str) -> slicer.vtkMRMLNode:
         node = slicer.mrmlScene.AddNewNodeByClass(kind, f"{self.segmentation.GetName()} {part[0].lower()}{part[1:]}")
@@ -159,6 +194,14 @@ def is_ours(segmentation: slicer.vtkMRMLSegmentationNode) -> bool:
 def csv_columns(names: Iterable[str]) -> Mapping[str, type]:
     """Return the types of the columns of one of the library's CSV files."""
     return {name: _STRUCTURE_COLUMNS.get(name, float) for name in names}
+
+
+def _totals(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    reasons = {INTRACRANIAL: record.get("details", {}).get(INTRACRANIAL, {}).get("reason") or "not measured"}
+    return [
+        {"name": name, "volume_mm3": volume, "note": "" if volume is not None else reasons.get(name, "cut off")}
+        for name, volume in total_rows(record, recorded_table(record))
+    ]
 
 
 def _place(node: slicer.vtkMRMLDisplayableNode, placement: Placement, scan: slicer.vtkMRMLNode | None) -> None:

@@ -11,7 +11,7 @@ import vtk
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid, bounding_box
 from MultiAtlasSegLib.core.images import LabelMap
-from MultiAtlasSegLib.core.labels import CODE_TYPE, Label, LabelTable
+from MultiAtlasSegLib.core.labels import CODE_TYPE, Label, LabelTable, plain_name
 from MultiAtlasSegSlicer.nodes.geometry import (
     Point,
     fill_image,
@@ -99,6 +99,37 @@ def find_segment(node: slicer.vtkMRMLSegmentationNode, id_or_name: str) -> str |
         if segmentation.GetSegment(id_or_name)
         else segmentation.GetSegmentIdBySegmentName(id_or_name) or None
     )
+
+
+def structure_ids(node: slicer.vtkMRMLSegmentationNode, table: LabelTable) -> dict[int, int]:
+    """Return, by the ids of `segment_labels`, the ids of a table's structures: matched by name, else by tag."""
+    by_name: dict[str, list[int]] = {}
+    for label in table:
+        by_name.setdefault(plain_name(label.name), []).append(label.id)
+    ids = {}
+    for segment_id, label in segment_labels(node).items():
+        named, tag = by_name.get(plain_name(label.name), []), _tagged_id(node.GetSegmentation().GetSegment(segment_id))
+        if len(named) == 1 or tag in table:
+            ids[label.id] = named[0] if len(named) == 1 else tag
+    return ids
+
+
+def reference_grid(node: slicer.vtkMRMLSegmentationNode) -> Grid | None:
+    """Return the grid that the Segment Editor paints on, in the node's own coordinates."""
+    converter, image = slicer.vtkSegmentationConverter, slicer.vtkOrientedImageData()
+    geometry = node.GetSegmentation().GetConversionParameter(converter.GetReferenceImageGeometryParameterName())
+    return _oriented_grid(image) if geometry and converter.DeserializeImageGeometry(geometry, image, False) else None
+
+
+def segments_stamp(node: slicer.vtkMRMLSegmentationNode) -> object:
+    """Return a value that changes whenever a segment's voxels or name may have."""
+    segmentation = node.GetSegmentation()
+    source = segmentation.GetSourceRepresentationName()
+    segments = [segmentation.GetSegment(segment_id) for segment_id in segmentation.GetSegmentIDs()]
+    images = [segment.GetRepresentation(source) for segment in segments]
+    return [(segment.GetName(), segment.GetLabelValue()) for segment in segments], [
+        image.GetMTime() for image in images if image is not None
+    ]
 
 
 def segmentation_grid(node: slicer.vtkMRMLSegmentationNode) -> Grid:

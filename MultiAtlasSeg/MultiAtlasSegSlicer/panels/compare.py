@@ -17,7 +17,7 @@ class CompareSection(Section):
     def __init__(self, session: Session) -> None:
         super().__init__(session, "Compare")
         self.activity = Activity(self)
-        self.view = TableView(self, _HEADINGS)
+        self.view = TableView(self, self.ui.table, _HEADINGS)
         self._followed: object = None
         self._drawn: object = None
         self.on_node(self.ui.resultSelector, lambda _: self._forget_scores())

@@ -35,6 +35,19 @@ def confirm(question: str) -> bool:
     return bool(slicer.util.confirmYesNoDisplay(question, windowTitle=_TITLE, textFormat=qt.Qt.PlainText))
 
 
+def ask_save(question: str) -> bool | None:
+    """Return True for Save, False for Discard, and None for Cancel."""
+    box = qt.QMessageBox
+    answer = slicer.util.messageBox(
+        question,
+        windowTitle=_TITLE,
+        textFormat=qt.Qt.PlainText,
+        icon=box.Question,
+        standardButtons=box.Save | box.Discard | box.Cancel,
+    )
+    return True if answer == box.Save else False if answer == box.Discard else None
+
+
 def show_error(error: Exception) -> None:
     if isinstance(error, Cancelled):
         return
@@ -77,6 +90,13 @@ def ask_text(question: str) -> str:
     return str(
         qt.QInputDialog.getText(slicer.util.mainWindow(), _TITLE, f"<p>{lines}</p>".replace("\n", "<br>"))
     ).strip()
+
+
+def open_segment_editor(segmentation: slicer.vtkMRMLNode, scan: slicer.vtkMRMLNode | None) -> None:
+    slicer.util.selectModule("SegmentEditor")
+    editor = slicer.modules.segmenteditor.widgetRepresentation().self().editor
+    editor.setSegmentationNode(segmentation)
+    editor.setSourceVolumeNode(scan)
 
 
 def open_in_browser(page: Path) -> None:

@@ -18,6 +18,7 @@ from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.nodes.results import ResultNodes, is_part
 from MultiAtlasSegSlicer.panels.chosen_library import ChosenLibrary
 from MultiAtlasSegSlicer.panels.dialogs import sentence
+from MultiAtlasSegSlicer.panels.edits import Edits
 from MultiAtlasSegSlicer.parameters import Parameters, setting_texts
 
 _LAST_LIBRARY = "MultiAtlasSeg/LastLibrary"
@@ -31,6 +32,7 @@ class Session(slicer.util.VTKObservationMixin):
         super().__init__()
         self.parameters = Parameters(parameter_node())
         self.library = ChosenLibrary(self.refresh)
+        self.edits = Edits(self.refresh)
         self.views: list[Callable[[], None]] = []
         self.job: Job | None = None
         self.library_to_list = False
@@ -55,6 +57,7 @@ class Session(slicer.util.VTKObservationMixin):
     def close(self) -> None:
         self._closed = True
         self.removeObservers()
+        self.edits.watch(None)
         if self._scan is not None:
             self._scan.RemoveObserver(self._scan_observer)
         for job in (self.job, self.library.reading):
@@ -74,6 +77,7 @@ class Session(slicer.util.VTKObservationMixin):
         try:
             self.library.follow(self.parameters.library)
             self._watch_scan()
+            self.edits.watch(self.parameters.output)
             for view in self.views:
                 view()
         finally:

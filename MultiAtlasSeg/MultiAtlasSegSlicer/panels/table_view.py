@@ -19,10 +19,14 @@ class TableView:
     """Shows those of `headings`' columns that hold something. `rows` is in the order shown."""
 
     def __init__(
-        self, section: Section, headings: Mapping[str, str], resorted: Callable[[], None] = lambda: None
+        self,
+        section: Section,
+        table: qt.QTableWidget,
+        headings: Mapping[str, str],
+        resorted: Callable[[], None] = lambda: None,
     ) -> None:
         self.rows: list[Row] = []
-        self._table, self._headings, self._resorted = section.ui.table, headings, resorted
+        self._table, self._headings, self._resorted = table, headings, resorted
         self._columns: list[str] = []
         self._rising: str | None = None
         self._table.verticalHeader().visible = False

@@ -18,6 +18,8 @@ _CLASSES = (
     "QTableWidgetItem QVBoxLayout QWidget"
 )
 
+_BUTTONS = "Ok Yes No Save Discard Cancel"
+
 _ASCII_ONLY = """if printf %s "$*" | LC_ALL=C grep -q '[^ -~]'; then echo 'Windows would garble this' >&2; exit 1; fi"""
 
 
@@ -100,7 +102,10 @@ class ctkMessageBox:
             user.errors.append(self.text)
             return buttons.Ok.value
         user.questions.append(self.text)
-        return buttons.Yes.value if user.answers.pop(0) else buttons.No.value
+        answer = user.answers.pop(0)
+        button = buttons[answer] if isinstance(answer, str) else buttons.Yes if answer else buttons.No
+        assert self.standardButtons & button.value, f"the question has no button {button.name}"
+        return button.value
 
 
 def _class(constructor=None, *, statics=None, enums=()):
@@ -140,7 +145,7 @@ def _qt_module():
     qt.QUrl = _class(statics={"fromLocalFile": QtCore.QUrl.fromLocalFile})
     qt.QDesktopServices = _class(statics={"openUrl": _open_url})
     qt.QApplication = _class(statics={"overrideCursor": lambda: None})
-    qt.QMessageBox = _class(enums=[*box.Icon, box.StandardButton.Ok, box.StandardButton.Yes, box.StandardButton.No])
+    qt.QMessageBox = _class(enums=[*box.Icon, *(box.StandardButton[name] for name in _BUTTONS.split())])
     qt.QInputDialog = _class(statics={"getText": _typed_text})
     qt.QFileDialog = _class(
         statics=dict.fromkeys(("getExistingDirectory", "getOpenFileName", "getSaveFileName"), _chosen_path)
@@ -186,12 +191,16 @@ def start(folder):
     files.GetCacheManager().SetRemoteCacheDirectory(str(folder / "remote"))
     scene.SetDataIOManager(files)
     scene.SetCacheManager(files.GetCacheManager())
-    app.logics = [
-        slicer.vtkMRMLColorLogic(),
-        slicer.vtkSlicerDataModuleLogic(),
-        slicer.vtkSlicerSegmentationsModuleLogic(),
-    ]
-    for logic in app.logics:
+    app.logics = {
+        "Colors": slicer.vtkMRMLColorLogic(),
+        "Data": slicer.vtkSlicerDataModuleLogic(),
+        "Segmentations": slicer.vtkSlicerSegmentationsModuleLogic(),
+        "Volumes": slicer.vtkSlicerVolumesLogic(),
+    }
+    app.application_logic = slicer.vtkSlicerApplicationLogic()
+    app.application_logic.SetModuleLogic("Colors", app.logics["Colors"])
+    app.logics["Volumes"].SetMRMLApplicationLogic(app.application_logic)
+    for logic in app.logics.values():
         logic.SetMRMLScene(scene)
 
     editor = SimpleNamespace(
@@ -200,6 +209,8 @@ def start(folder):
     )
     representation = SimpleNamespace(self=lambda: SimpleNamespace(editor=editor))
     slicer.modules = SimpleNamespace(segmenteditor=SimpleNamespace(widgetRepresentation=lambda: representation))
+    for name, logic in app.logics.items():
+        setattr(slicer.modules, name.lower(), SimpleNamespace(logic=lambda logic=logic: logic))
     return app
 
 
