@@ -42,13 +42,11 @@ def write_csv(path: StrPath, header: Sequence[str], rows: Iterable[Sequence[obje
 
 def csv_line(row: Sequence[object], delimiter: str = ",") -> str:
     """Return a row as `write_csv` writes it."""
-    return delimiter.join([_written(cell, delimiter) for cell in row]) + "\n"
-
-
-def _written(cell: object, delimiter: str) -> str:
-    if isinstance(cell, int | float):
-        return str(cell)
-    return "" if cell is None else _escaped(str(cell), delimiter)
+    cells = [
+        "" if cell is None else str(cell) if isinstance(cell, (int, float)) else _escaped(str(cell), delimiter)
+        for cell in row
+    ]
+    return delimiter.join(cells) + "\n"
 
 
 def plain_header(cell: str) -> str:

@@ -25,7 +25,14 @@ AUTOMATIC_NAME = "labels_automatic.nii.gz"
 REVIEW_NAME = "review.jpg"
 CHANGED = "changed"
 _PARTS = {"inputs", "settings", "methods", "structures", "quality", "outputs"}
-_FIGURES = {"label": int, "name": str, "voxels": int, "volume_mm3": float | int, "confidence": float | int, "flag": str}
+_FIGURES: dict[str, Any] = {
+    "label": int,
+    "name": str,
+    "voxels": int,
+    "volume_mm3": (float, int),
+    "confidence": (float, int),
+    "flag": str,
+}
 
 
 @dataclass(frozen=True)

@@ -171,7 +171,10 @@ def _owns(result: StoredResult, file: Path) -> bool:
 
 
 def _needs_measuring(study: Path, member: Member) -> bool:
-    record, receipt = member.result(study).record(), Receipt(study, member)
+    receipt = Receipt(study, member)
+    if receipt.is_measured():
+        return False
+    record = member.result(study).record()
     return (
         receipt.labels_changed(record) is not False or receipt.is_behind(record) or bool(record.get("stale_pictures"))
     )

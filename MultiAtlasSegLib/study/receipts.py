@@ -29,6 +29,7 @@ from MultiAtlasSegLib.study.roster import Member
 
 FORMAT_VERSION = 1
 _KEYS = {"key", "scan", "outputs", "record", "thumbnail"}
+_RUN_PARTS = ("versions", "backend", "settings", "atlases")
 
 Fingerprint = dict[str, str]
 Need = Literal["nothing", "measuring", "labelling"]
@@ -83,10 +84,15 @@ class Receipt:
             self._write(content | {"scan": inputs, "outputs": outputs, "measured": measured})  # hash a copy only once
         return "nothing"
 
+    def is_measured(self) -> bool:
+        """Tell, without reading the result, that its labels are those that were measured and drawn."""
+        known = self._label_fingerprints()
+        untouched = self._content and known and _contents(self._outputs(known)) == _contents(known)
+        return bool(untouched and self._content and not self._content["record"].get("stale_pictures"))
+
     def labels_changed(self, record: Mapping[str, Any]) -> bool | None:
         """Tell whether a label file differs from the one that `record` measured. None where nothing can tell."""
-        signed = (self._content or {}).get("outputs") or {}
-        known = {name: signed[name] for name in map(self._result.names, (*LABEL_NAMES, RECORD_NAME)) if name in signed}
+        known = self._label_fingerprints()
         if known and _contents(self._outputs(known)) == _contents(known):
             return False
         if "label_files" in record:
@@ -116,7 +122,13 @@ class Receipt:
         """Announce a result. `inputs` is what `describe_inputs` returned."""
         picture = base64.b64encode(thumbnail).decode()
         self._write(
-            {"format_version": FORMAT_VERSION, **inputs, "outputs": None, "record": record, "thumbnail": picture}
+            {
+                "format_version": FORMAT_VERSION,
+                **inputs,
+                "outputs": None,
+                "record": _brief(record),
+                "thumbnail": picture,
+            }
         )
 
     def sign(self) -> None:
@@ -134,9 +146,13 @@ class Receipt:
         if self._content["outputs"] is None:
             self.sign()
         outputs = {name: _fingerprint([self._result.folder / name]) for name in map(self._result.names, names)}
-        changes = {"record": record, "outputs": self._content["outputs"] | outputs}
+        changes = {"record": _brief(record), "outputs": self._content["outputs"] | outputs}
         changes |= {"thumbnail": base64.b64encode(thumbnail).decode()} if thumbnail else {}
         self._write(self._content | changes | ({"measured": measured} if measured else {}))
+
+    def _label_fingerprints(self) -> dict[str, Fingerprint]:
+        signed = (self._content or {}).get("outputs") or {}
+        return {name: signed[name] for name in map(self._result.names, (*LABEL_NAMES, RECORD_NAME)) if name in signed}
 
     def _signed(self) -> dict[str, Any] | None:
         if self._content and self._content["outputs"] is None:
@@ -155,9 +171,9 @@ class Receipt:
         def run(of: Mapping[str, Any]) -> list[object]:
             inputs = {role: each for role, each in of["inputs"].items() if not role.startswith(ROLE_PREFIX)}
             labels = [row["label"] for row in of["structures"]]
-            return [inputs, labels, *(of[part] for part in ("versions", "backend", "settings", "atlases"))]
+            return [inputs, labels, *(of[part] for part in _RUN_PARTS)]
 
-        return self._content is not None and key_hash(run(self._content["record"])) == key_hash(run(record))
+        return self._content is not None and run(self._content["record"]) == run(record)
 
     def _has_labels_of(self, record: Mapping[str, Any]) -> bool:
         known = self._content["record"] if self._content else {}
@@ -182,7 +198,7 @@ class Receipt:
 
     def _write(self, content: dict[str, Any]) -> None:
         write_json(self._path, content)
-        self._content = content
+        self._content = read_json(self._path)
 
 
 def describe_inputs(scan: StudyScan, request: Request) -> dict[str, Any]:
@@ -200,6 +216,13 @@ def measuring_fingerprint(scan: StudyScan, request: Request, known: Fingerprint 
     """Return the fingerprint of what changes a result's tables but not its labels: images to measure, and groups."""
     files = [file for name in sorted(scan.measures) for file in _files(scan.measures[name])]
     return _fingerprint(files, known) | {"names": key_hash([sorted(scan.measures), request.groups])}
+
+
+def _brief(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return as much of run.json as tells its run and its labels from others. Version 0.1.0 kept all of it."""
+    kept = {part: record[part] for part in (*_RUN_PARTS, "inputs", "labels_sha256", "stale_pictures") if part in record}
+    labels = [{"label": row["label"]} for row in record["structures"]]
+    return kept | {"structures": labels} | ({"edit": {}} if "edit" in record else {})
 
 
 def _input_files(scan: StudyScan) -> list[Path]:

@@ -1,6 +1,7 @@
 """The files that sum up a study: its tables and its report. One scan's record is in memory at a time."""
 
 import itertools
+import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from MultiAtlasSegLib.atlases.cache import key_hash
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
@@ -123,8 +123,8 @@ class _Summary:
             self.statistics.append("".join(csv_line((name, *statistics_cells(row), status)) for row in statistics))
         settings = {section: values for section, values in record["settings"].items() if section != "output"}
         protocol = [record["versions"]["multiatlasseg"], record["inputs"]["library"]["sha256"], settings]
-        self.by_protocol.setdefault(key_hash(protocol), []).append(name)
-        self.by_methods.setdefault(key_hash(record["methods"]), []).append(member)
+        self.by_protocol.setdefault(json.dumps(protocol, sort_keys=True), []).append(name)
+        self.by_methods.setdefault(json.dumps(record["methods"], sort_keys=True), []).append(member)
 
     def warnings(self, strays: Sequence[str]) -> Iterator[str]:
         if self.unmeasured:

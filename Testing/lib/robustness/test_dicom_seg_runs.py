@@ -9,6 +9,7 @@ import pytest
 from MultiAtlasSegLib import AtlasLibrary, compare, segment
 from MultiAtlasSegLib.cli.main import main
 from MultiAtlasSegLib.io.label_maps import read_label_map
+from support.corrections import correct_nifti
 from support.dicom_files import PATIENT_ID, write_seg, write_series
 from support.faults import contents
 from support.image_files import nibabel_voxels
@@ -88,3 +89,18 @@ def test_a_batch_passes_over_segmentations_and_resumes_beside_its_own(phantom, p
     assert np.unique(read_label_map(out / "t1" / "labels.seg.dcm").voxels).tolist() == [0, *(x.id for x in plain.table)]
     assert main(command) == 0
     assert (out / "t1" / "labels.seg.dcm").read_bytes() == written  # a new one would have new UIDs
+
+
+@pytest.mark.highdicom
+def test_a_seg_follows_a_correction_or_gives_up_its_name(phantom, tmp_path):
+    write_series(tmp_path / "scan", nibabel_voxels(phantom.scan), nibabel.load(phantom.scan).affine)
+    out = tmp_path / "out"
+    segment(tmp_path / "scan", phantom.library, dicom_seg=True, **QUICK).write(out)
+    correct_nifti(out / "labels.nii.gz", 2, 4, 50)
+    assert main(["measure", str(out)]) == 0
+    assert [path.name for path in out.glob("*.dcm")] == ["outdated_labels.seg.dcm"]
+    assert main(["measure", str(out), "--scan", str(tmp_path / "scan")]) == 0
+    assert {row.dice for row in compare(out, out / "labels.seg.dcm")} == {1}
+    assert (
+        str(tmp_path / "scan") not in (out / "run.json").read_text() and "../scan" not in (out / "run.json").read_text()
+    )
