@@ -11,7 +11,8 @@ from MultiAtlasSegLib.study.inputs import find_scans
     [
         ("scan,subject,session,mask,measure_FA,age\na.nii,007,m 6,m.nii,fa.nii,61\nb.nii,,,,,\n", "utf-8"),
         (
-            "My study;;;;\r\nParticipant ID;Session;Scan;Mask;Measure FA\r\n007;m 6;a.nii;m.nii;fa.nii\r\n;n/a;b.nii;NA;-\r\n",
+            "My study;;;;\r\nParticipant ID;Session;Scan;Mask;Measure FA\r\n"
+            "007;m 6;a.nii;m.nii;fa.nii\r\n;n/a;b.nii;NA;-\r\n",
             "utf-8-sig",
         ),
         ("mask\tmeasure_FA\tscan\tsubject\tsession\nm.nii\t fa.nii\ta.nii\t007\tm 6\n\n\t\tb.nii\n", "utf-16"),

@@ -144,7 +144,8 @@ def test_blas_keeps_to_one_thread_during_a_call_and_gets_its_own_back():
     code = """if True:
         import os, numpy, scipy.linalg, threadpoolctl, MultiAtlasSegLib
         def show(*_):
-            print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()}, "OPENBLAS_NUM_THREADS" in os.environ)
+            counts = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+            print(counts, "OPENBLAS_NUM_THREADS" in os.environ)
         class Library:
             def __fspath__(self):
                 show()
