@@ -241,6 +241,7 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/lesions.py
   pipeline/memory.py
   pipeline/outcome.py
+  pipeline/probabilities.py
   pipeline/register.py
   pipeline/remeasure.py
   pipeline/result.py

@@ -52,6 +52,12 @@ def add_dicom_seg_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_probabilities_argument(parser: argparse.ArgumentParser) -> None:
+    """Add a short way to set `output.probabilities`."""
+    meaning = "also write an image of probabilities for each of these structures, or for all"
+    parser.add_argument("--probabilities", metavar="NAME_OR_ID", nargs="+", action="extend", default=[], help=meaning)
+
+
 def add_measure_argument(parser: argparse.ArgumentParser, more: str = "") -> None:
     meaning = f"statistics of another image, such as FA=fa.nii.gz, in each structure; may repeat{more}"
     parser.add_argument("--measure", metavar="NAME=IMAGE", action="append", default=[], help=meaning)
@@ -91,6 +97,8 @@ def settings_from(args: argparse.Namespace, recipe: str | None = None, progress:
         settings = Settings.load(args.settings, recipe=recipe, progress=progress)
     else:
         settings = Settings.recipe(recipe or "default")
+    if structures := getattr(args, "probabilities", None):
+        settings = settings.with_values({"output.probabilities": ";".join(structures)})
     for assignment in args.set:
         key, equals, value = assignment.partition("=")
         if not equals:

@@ -8,6 +8,7 @@ from pathlib import Path
 from MultiAtlasSegLib.cli.arguments import (
     add_dicom_seg_argument,
     add_library_and_output,
+    add_probabilities_argument,
     add_run_arguments,
     settings_from,
 )
@@ -56,6 +57,7 @@ def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_spread_arguments(parser)
     add_dicom_seg_argument(parser)
+    add_probabilities_argument(parser)
     add_run_arguments(parser)
 
 

@@ -6,6 +6,7 @@ from MultiAtlasSegLib.cli.arguments import (
     add_dicom_seg_argument,
     add_library_and_output,
     add_measure_argument,
+    add_probabilities_argument,
     add_run_arguments,
     measures_from,
     settings_from,
@@ -38,6 +39,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         help="a box around the labelled region's middle, as a hint for finding it: centre and sizes in mm",
     )
     add_dicom_seg_argument(parser)
+    add_probabilities_argument(parser)
     add_measure_argument(parser)
     add_run_arguments(parser)
     parser.set_defaults(run=run)

@@ -1,6 +1,6 @@
 """The stages `measure` and `check`: from fused labels on the working grid to checked figures on the input's."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from MultiAtlasSegLib.imaging.warping import resample_scan
 from MultiAtlasSegLib.measures.soft_volumes import soft_volumes_mm3
 from MultiAtlasSegLib.measures.tissues import log_tissue_volumes
 from MultiAtlasSegLib.measures.volumes import Structure, measure_structures
+from MultiAtlasSegLib.pipeline.probabilities import Probability, probabilities_of, probability_files
 from MultiAtlasSegLib.pipeline.saved_atlases import log_registrations
 from MultiAtlasSegLib.quality.check import check_quality, flagged
 
@@ -27,6 +28,7 @@ class Outcome:
     table: LabelTable
     structures: tuple[Structure, ...]
     findings: tuple[Finding, ...]
+    probabilities: Mapping[int, Probability]
 
 
 def conclude(given: Subject, labellings: Sequence[Labelling], progress: Progress) -> Outcome:
@@ -35,6 +37,9 @@ def conclude(given: Subject, labellings: Sequence[Labelling], progress: Progress
     outcome, *right = (_measured(given, labelling, progress) for labelling in labellings)
     if right:
         outcome = _both_sides(outcome, right[0], job)
+    job.log.files |= {
+        name: each.write for name, each in probability_files(outcome.probabilities, outcome.table).items()
+    }
     findings = sorted([*job.log.findings, *outcome.findings], key=lambda finding: finding.severity != "fail")
     rows = tuple(flagged(row, findings) for row in outcome.structures)
     return replace(outcome, structures=rows, findings=tuple(findings))
@@ -68,7 +73,9 @@ def _measured(given: Subject, labelling: Labelling, progress: Progress) -> Outco
     rows = measure_structures(codes, confidence, job, soft_mm3=soft_mm3, lesion_mm3=lesion_mm3)
     rows, findings = check_quality(given.scan, codes, labelling, rows, progress)
     reported = LabelTable(table.by_id(row.label) for row in rows)
-    return Outcome(LabelMap(table.decode(codes.voxels), grid), confidence, reported, tuple(rows), tuple(findings))
+    probabilities = probabilities_of(labelling, within or Scan(np.broadcast_to(np.float32(1), grid.shape), grid))
+    labels = LabelMap(table.decode(codes.voxels), grid)
+    return Outcome(labels, confidence, reported, tuple(rows), tuple(findings), probabilities)
 
 
 def _both_sides(left: Outcome, right: Outcome, job: Job) -> Outcome:
@@ -84,7 +91,8 @@ def _both_sides(left: Outcome, right: Outcome, job: Job) -> Outcome:
         return replace(row, voxels=voxels, volume_mm3=voxels * labels.grid.voxel_volume_mm3)
 
     rows = (*left.structures, *map(recounted, right.structures))
-    return Outcome(labels, confidence, LabelTable([*left.table, *right.table]), rows, left.findings + right.findings)
+    table, probabilities = LabelTable([*left.table, *right.table]), {**left.probabilities, **right.probabilities}
+    return Outcome(labels, confidence, table, rows, left.findings + right.findings, probabilities)
 
 
 def _on_side(outcome: Outcome, side: str, offset: int) -> Outcome:
@@ -100,4 +108,5 @@ def _on_side(outcome: Outcome, side: str, offset: int) -> Outcome:
     table = LabelTable(map(moved, outcome.table))
     labels = outcome.labels.with_voxels(table.decode(outcome.table.encode(outcome.labels.voxels)))
     rows = tuple(replace(row, label=row.label + offset, name=f"{side} {row.name}") for row in outcome.structures)
-    return Outcome(labels, outcome.confidence, table, rows, tuple(map(located, outcome.findings)))
+    probabilities = {label + offset: each for label, each in outcome.probabilities.items()}
+    return Outcome(labels, outcome.confidence, table, rows, tuple(map(located, outcome.findings)), probabilities)

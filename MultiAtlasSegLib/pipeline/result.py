@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from MultiAtlasSegLib.context import Finding
+from MultiAtlasSegLib.core.errors import SettingsError
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
@@ -26,6 +27,7 @@ from MultiAtlasSegLib.measures.tables import table_writers
 from MultiAtlasSegLib.measures.totals import TotalVolume, total_rows
 from MultiAtlasSegLib.measures.volumes import Structure
 from MultiAtlasSegLib.methods.registry import all_methods
+from MultiAtlasSegLib.pipeline.probabilities import Probability
 from MultiAtlasSegLib.pipeline.stored_result import (
     AUTOMATIC_NAME,
     CHANGED,
@@ -52,6 +54,7 @@ OUTPUT_NAMES = (
     "labels.seg.dcm",
     "totals.csv",
     "statistics.csv",
+    "probabilities",
     AUTOMATIC_NAME,
     REVIEW_NAME,
     *(name for method in all_methods() for name in method.outputs),
@@ -78,6 +81,7 @@ class Result:
     _inputs: Sequence[Path] = ()
     _dicom_seg: Callable[[LabelMap, LabelTable, Path], None] | None = None
     _sources: Mapping[str, Path] = field(default_factory=dict)
+    _probabilities: Mapping[int, Probability] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Result of {len(self.structures)} structures, quality {self.status}>"
@@ -101,6 +105,17 @@ class Result:
     def statistics(self) -> Rows[RegionStatistics]:
         """The rows of statistics.csv, for the images given as `measure`."""
         return Rows(RegionStatistics, (RegionStatistics(**row) for row in self.record["statistics"]))
+
+    def probability(self, structure: str | int) -> Scan:
+        """Return a structure's probability in each voxel, from 0 to 1.
+
+        Args:
+            structure: The name or id of one that the setting `output.probabilities` names.
+        """
+        label = self.table.find(structure)
+        if label.id not in self._probabilities:
+            raise SettingsError(f"the probabilities of {label.name} were not kept. Name it in output.probabilities.")
+        return self._probabilities[label.id].image()
 
     def write(
         self,

@@ -17,6 +17,9 @@ class OutputOptions(Options):
     transforms: bool = option(False, "Write each atlas's transform, in a format that Slicer and ITK load.")
     warped_atlases: bool = option(False, "Write each atlas's image and labels on the scan's grid.")
     dicom_seg: bool = option(False, "For a DICOM scan, write labels.seg.dcm, a DICOM SEG that names the patient.")
+    probabilities: str = option(
+        "", "Write an image of probabilities for these structures: names or ids between semicolons, or all."
+    )
 
 
 def _stage_sections(name: str, stage: Stage) -> Iterator[tuple[str, type[Any]]]:

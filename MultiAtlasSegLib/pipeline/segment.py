@@ -27,6 +27,7 @@ from MultiAtlasSegLib.methods.registry import STAGES, chosen_methods
 from MultiAtlasSegLib.pipeline.inputs import InputReader
 from MultiAtlasSegLib.pipeline.labelling import label_sides, make_job
 from MultiAtlasSegLib.pipeline.outcome import conclude
+from MultiAtlasSegLib.pipeline.probabilities import requested_codes
 from MultiAtlasSegLib.pipeline.result import Result
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegLib.pipeline.stored_result import FORMAT_VERSION, labels_hash
@@ -156,6 +157,7 @@ def open_run(
         seg_writer = reader.dicom_seg_writer(scan, series=series) if settings["output.dicom_seg"] else None
         library.prepare(compute, progress.part(0.25, 1, "Reading the atlases"))
         job = replace(make_job(library, settings, compute, structure_codes(structures, library.table)), log=log)
+        requested_codes(job)  # refused now, and not after the labelling
         subject = Subject(
             image,
             second_channel=None if second_channel is None else reader.second_channel(second_channel, grid),
@@ -202,6 +204,7 @@ def finish_run(run: Run, labellings: Sequence[Labelling], progress: Progress) ->
         _inputs=(*reader.files, *library.files),
         _dicom_seg=run.seg_writer,
         _sources=reader.sources,
+        _probabilities=outcome.probabilities,
     )
 
 
