@@ -39,12 +39,18 @@ def product_labels(scan_id: str, dataset: str, settings: Settings, args: argpars
 
 
 def greedy_vote(scan_id: str, dataset: str, folder: Path, threads: int) -> np.ndarray:
+    return majority_of_greedy(
+        scan_path(scan_id, dataset), AtlasLibrary(library_path(dataset)), folder / scan_id, threads
+    )
+
+
+def majority_of_greedy(scan: Path, library: AtlasLibrary, folder: Path, threads: int) -> np.ndarray:
     """Register every atlas with greedy, keeping the warped labels in `folder`, and take the majority."""
-    library, warped = AtlasLibrary(library_path(dataset)), []
+    warped = []
     for name in library.ids:
-        path, files = folder / scan_id / f"{name}.nii.gz", library.atlas_files(name)
+        path, files = folder / f"{name}.nii.gz", library.atlas_files(name)
         if not path.exists():
-            greedy_seconds(scan_path(scan_id, dataset), files.image, files.labels, path, threads=threads)
+            greedy_seconds(scan, files.image, files.labels, path, threads=threads)
         warped.append(read_label_map(path).voxels)
     votes = np.stack([sum((other == labels).astype(np.uint8) for other in warped) for labels in warped])
     return np.take_along_axis(np.stack(warped), votes.argmax(axis=0)[None], axis=0)[0]
