@@ -25,7 +25,7 @@ _SHARES = (0.03, 0.1, 0.25, 0.3)
 _CHANGES: dict[str, tuple[Sequence[str], Sequence[Sequence[int]]]] = {
     MICCAI: (("1003", "1119"), ((48,), (57,), (36,))),
     HIPPOCAMPUS: ((), ((1, 2),)),
-    "heart": (("s12", "s36"), ((500,),)),
+    "heart": (("s12", "s36"), ((3,),)),
 }
 
 
