@@ -199,6 +199,7 @@ set(MODULE_PYTHON_SCRIPTS
   methods/fusion/generative/method.py
   methods/fusion/generative/priors.py
   methods/fusion/joint.py
+  methods/fusion/residuals.py
   methods/fusion/staple.py
   methods/fusion/vote.py
   methods/registration/__init__.py

@@ -54,10 +54,31 @@ class WarpedAtlas:
 class Fused:
     """Per voxel, the winning code and the next one, each with its share of the vote from 0 to 1.
 
-    Where no other label had a vote, `runner_up` equals `labels` and its share is 0. Codes are uint16, shares float32.
+    The winner may have the smaller share. Where no other label had a vote,
+    `runner_up` equals `labels` and its share is 0. Codes are uint16, shares float32.
     """
 
     labels: np.ndarray
     confidence: np.ndarray
     runner_up: np.ndarray
     runner_up_share: np.ndarray
+
+    def decided(self, voxels: np.ndarray, support: np.ndarray, lean: np.ndarray | float = 1.0) -> "Fused":
+        """Return the fusion with some voxels' two labels dividing their total share anew.
+
+        Args:
+            voxels: Flat indices, (n,).
+            support: For the winner and for the runner-up, (2, n), on any scale.
+            lean: Multiplies the runner-up's support for the choice of the label, and leaves the shares alone.
+        """
+        result = Fused(self.labels.copy(), self.confidence.copy(), self.runner_up.copy(), self.runner_up_share.copy())
+        pair = np.stack([self.labels.ravel()[voxels], self.runner_up.ravel()[voxels]])
+        shares = (
+            support * (self.confidence.ravel()[voxels] + self.runner_up_share.ravel()[voxels]) / support.sum(axis=0)
+        )
+        flipped = support[1] * lean > support[0]
+        result.labels.ravel()[voxels], result.runner_up.ravel()[voxels] = np.where(flipped, pair[::-1], pair)
+        result.confidence.ravel()[voxels], result.runner_up_share.ravel()[voxels] = np.where(
+            flipped, shares[::-1], shares
+        )
+        return result

@@ -16,6 +16,8 @@ from MultiAtlasSegLib.core.options import Options, option
 
 _CONTESTED_SHARE = 0.15  # a runner-up with less is never promoted
 _LEAST_WEIGHT = 0.1  # of a neighbour, against the voxel's own
+_USUAL_DOUBT = 0.14  # one less a structure's Dice, as the shares themselves predict it
+_MOST_DOUBT = 4.0  # times `size_exponent`
 _CHUNK = 1 << 14
 
 
@@ -24,37 +26,38 @@ def smooth_ambiguous_voxels(
 ) -> Fused:
     """Weigh each contested voxel's two labels by their smoothed shares, times their volumes to `-size_exponent`.
 
-    The two labels keep their total share, divided anew. `sigma_voxels` is counted along the finest axis of `spacing_mm`.
+    The two labels keep their total share, divided anew. A structure that is in much doubt gains further voxels, but no
+    further share. `sigma_voxels` is counted along the finest axis of `spacing_mm`.
     """
     if not sigma_voxels and not size_exponent:
         return fused
     shape = fused.labels.shape
     first, second = fused.labels.ravel(), fused.runner_up.ravel()
     first_share, second_share = fused.confidence.ravel(), fused.runner_up_share.ravel()
-    favour = (np.bincount(first, minlength=int(second.max()) + 1) + 1.0) ** -size_exponent
-    settled = Fused(fused.labels.copy(), fused.confidence.copy(), fused.runner_up.copy(), fused.runner_up_share.copy())
+    sizes = np.bincount(first, minlength=int(second.max()) + 1) + 1.0
     contested = np.flatnonzero(second_share > _CONTESTED_SHARE)
+    pairs, supports = np.stack([first[contested], second[contested]]), np.zeros((2, len(contested)), np.float32)
     for start in range(0, len(contested), _CHUNK):
-        voxels = contested[start : start + _CHUNK]
-        pair = np.stack([first[voxels], second[voxels]])
+        part = slice(start, start + _CHUNK)
+        voxels, pair, support = contested[part], pairs[:, part], supports[:, part]
         steps = [
             {-1: -stride * (index > 0), 0: 0, 1: stride * (index < size - 1)}
             for index, size, stride in zip(
                 np.unravel_index(voxels, shape), shape, (shape[1] * shape[2], shape[2], 1), strict=True
             )
         ]
-        support = np.zeros(pair.shape, np.float32)
         for (i, j, k), weight in _neighbours(sigma_voxels, spacing_mm):
             near = voxels + steps[0][i] + steps[1][j] + steps[2][k]
             support += (first[near] == pair) * (weight * first_share[near])
             support += (second[near] == pair) * (weight * second_share[near])
-        support *= favour[pair]
-        support *= (first_share[voxels] + second_share[voxels]) / support.sum(axis=0)
-        flipped = support[1] > support[0]
-        settled.labels.ravel()[voxels], settled.runner_up.ravel()[voxels] = np.where(flipped, pair[::-1], pair)
-        settled.confidence.ravel()[voxels] = support.max(axis=0)
-        settled.runner_up_share.ravel()[voxels] = support.min(axis=0)
-    return settled
+    # The less sure a structure is, the lower is the share at which a voxel adds to its expected Dice.
+    lost = np.bincount(pairs[0], 1 - first_share[contested], len(sizes)) + np.bincount(
+        pairs[1], second_share[contested], len(sizes)
+    )
+    doubt = np.clip(np.square(lost / (2 * sizes) / _USUAL_DOUBT) - 1, 0, _MOST_DOUBT)
+    smaller = np.where(sizes[pairs[0]] < sizes[pairs[1]], pairs[0], pairs[1])
+    lean = (sizes[pairs[0]] / sizes[pairs[1]]) ** (size_exponent * doubt[smaller])
+    return fused.decided(contested, supports * (sizes**-size_exponent).astype(np.float32)[pairs], lean)
 
 
 def _neighbours(sigma_voxels: float, spacing_mm: ArrayLike) -> list[tuple[tuple[int, ...], np.float32]]:

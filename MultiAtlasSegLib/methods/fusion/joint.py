@@ -22,6 +22,7 @@ from MultiAtlasSegLib.kernels.windows import RADIUS
 from MultiAtlasSegLib.methods.base import Fusion
 from MultiAtlasSegLib.methods.fusion import ambiguous
 from MultiAtlasSegLib.methods.fusion.blocks import Tally, blocks, fuse_disputed
+from MultiAtlasSegLib.methods.fusion.residuals import follow_residuals
 
 _NOISE_VARIANCE = 4e-4  # for intensities from 0 to 1; keeps flat patches from being stretched into noise
 _VOTE_SIGMA_VOXELS = 2.0
@@ -45,15 +46,28 @@ class JointFusion(Fusion):
     beta: float = option(2.0, "The power of the patch errors. More favours the best atlas.", minimum=1, maximum=4)
     smoothing_voxels: float = ambiguous.smoothing_option()
     size_exponent: float = ambiguous.size_exponent_option()
+    residual_weight: float = option(
+        0.4, "How far boundaries follow the difference between the scan and the atlases' mean.", minimum=0, maximum=3
+    )
 
     @classmethod
     def describe(cls, settings: Mapping[str, Any], details: Mapping[str, Any]) -> str:
-        return cls.sentence + ambiguous.ambiguity_sentence(settings)
+        shifted = " Boundaries were shifted by the scan's difference from the atlases' mean image."
+        return cls.sentence + shifted * bool(settings.get("residual_weight")) + ambiguous.ambiguity_sentence(settings)
 
     def fuse(self, subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: Progress) -> Fused:
-        options = ambiguous.other_options(self)
         second = subject.second_channel if all(atlas.second_channel for atlas in atlases) else None
-        fused = joint_fusion(subject.scan, atlases, second=second, **options, backend=job.backend, progress=progress)
+        fused = joint_fusion(
+            subject.scan,
+            atlases,
+            second=second,
+            search_radius_voxels=self.search_radius_voxels,
+            alpha=self.alpha,
+            beta=self.beta,
+            backend=job.backend,
+            progress=progress,
+        )
+        fused = follow_residuals(fused, subject.scan, atlases, weight=self.residual_weight, backend=job.backend)
         return ambiguous.smooth_ambiguous_voxels(
             fused,
             sigma_voxels=self.smoothing_voxels,

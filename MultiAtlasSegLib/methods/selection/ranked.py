@@ -37,7 +37,7 @@ class RankedSelection(Selection):
     citations = (_ALJABAR,)
 
     count: int = option(20, "How many atlases ranked selection keeps at most.", minimum=1, maximum=1000)
-    mirror: bool = option(True, "Let ranked selection also take left-right mirrored atlases, where the labels pair up.")
+    mirror: bool = option(False, "Let ranked selection also take mirrored atlases. That evens out left and right.")
 
     @classmethod
     def describe(cls, settings: Mapping[str, Any], details: Mapping[str, Any]) -> str:

@@ -18,7 +18,7 @@ def test_probabilities_add_up_to_the_soft_volumes_and_to_at_most_one(phantom):
     for row in result.structures:
         image = result.probability(row.name)
         assert image.voxels.sum(dtype=float) * image.grid.voxel_volume_mm3 == pytest.approx(row.soft_volume_mm3, 1e-4)
-        assert (result.labels.voxels[image.voxels > 0.51] == row.label).all()
+        assert (result.labels.voxels[image.voxels > 0.9] == row.label).all()
         total = total + image.voxels
     assert 0.999 < total.max() < 1.001
 

@@ -9,7 +9,7 @@ from support.releases import RELEASES, interface, recorded, runs
 from support.releases.breaks import breaks
 
 # Defaults that were changed on purpose, for better results under the same keys: {key: why}.
-RETUNED = {}
+RETUNED = {"selection.mirror": "mirrored atlases bias the asymmetry between left and right"}
 
 
 def test_commands_and_flags_stay(release):
