@@ -156,6 +156,7 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/compiled/joint.py
   kernels/compiled/sampling.py
   kernels/compiled/symmetric.py
+  kernels/compiled/vectors.py
   kernels/compiled/votes.py
   kernels/polynomials.py
   kernels/reference/__init__.py

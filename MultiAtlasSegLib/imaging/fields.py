@@ -74,5 +74,8 @@ def unfolded(field: np.ndarray, backend: Backend) -> np.ndarray:
         if not folded.any():
             break
         blend = np.minimum(1, 20 * attempt * gaussian(folded, 1 + attempt // 10, backend))
-        field = np.stack([part + blend * (gaussian(part, 1, backend) - part) for part in field])
+        change = gaussian(field, 1, backend)
+        change -= field
+        change *= blend
+        field = np.add(change, field, out=change)
     return field

@@ -20,7 +20,7 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.reference.correlation import correlation_force, pack_corners
 from MultiAtlasSegLib.kernels.reference.fields import accelerate, compose_step, displaced_coordinates
 from MultiAtlasSegLib.kernels.smoothing import box_mean, gaussian, kernel_input
-from MultiAtlasSegLib.kernels.windows import RADIUS
+from MultiAtlasSegLib.kernels.windows import RADIUS, used_spans
 
 NOISE_VARIANCE = 2e-4  # for intensities from 0 to 1; flatter windows pull less
 _MOMENTUM = 0.6
@@ -37,7 +37,7 @@ class _Level:
     image: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
-    rows: np.ndarray
+    spans: np.ndarray
     best_score: float
 
 
@@ -113,7 +113,7 @@ class CorrelationTarget:
             progress.check()
             positions = kernel(displaced_coordinates)(control2atlas, field)
             scores = [
-                kernel(correlation_force)(a.image, a.mean, a.scale, a.rows, moving, positions, NOISE_VARIANCE, force)
+                kernel(correlation_force)(a.image, a.mean, a.scale, a.spans, moving, positions, NOISE_VARIANCE, force)
                 for a, moving, force in zip(levels, packed, forces, strict=False)
             ]
             for level, force in zip(levels[1:], forces[1:], strict=False):
@@ -131,17 +131,16 @@ def push(velocity: np.ndarray, force: np.ndarray, control: Grid, sigma: float, s
     """Add a smoothed force to a velocity, in place. `step` is the longest step, in cells."""
     # Smooth by millimetres, and let the force, a slope per voxel, act alike along thick and thin axes.
     fineness = control.spacing_mm.min() / control.spacing_mm
-    for axis in range(3):
-        np.multiply(gaussian(force[axis], sigma * fineness, backend), np.float32(fineness[axis] ** 2), out=force[axis])
+    force = gaussian(force, sigma * fineness, backend)
+    for axis in np.flatnonzero(fineness < 1):
+        force[axis] *= np.float32(fineness[axis] ** 2)
     backend.kernel(accelerate)(velocity, force, _MOMENTUM, step, _KNEE)
 
 
 def advanced(field: np.ndarray, velocity: np.ndarray, control: Grid, sigma: float, backend: Backend) -> np.ndarray:
     """Return a field after one step along a velocity, smoothed. Both are counted in cells of the control grid."""
-    field = backend.kernel(compose_step)(field, velocity)
-    for axis in range(3):
-        field[axis] = gaussian(field[axis], sigma * (control.spacing_mm.min() / control.spacing_mm), backend)
-    return field
+    fineness = control.spacing_mm.min() / control.spacing_mm
+    return gaussian(backend.kernel(compose_step)(field, velocity), sigma * fineness, backend)
 
 
 def _prepare(scan: Scan, hidden: Scan | None, weight: float, backend: Backend) -> _Level:
@@ -156,11 +155,6 @@ def _prepare(scan: Scan, hidden: Scan | None, weight: float, backend: Backend) -
     scale[inside] = (variance[inside] > 1e-3 * NOISE_VARIANCE) / np.sqrt(variance[inside] + NOISE_VARIANCE)
     if hidden is not None:  # by the share of each window that is hidden
         scale[inside] *= np.clip(1 - 4 * box_mean(hidden.voxels, RADIUS, backend), 0, 1)
-    used: np.ndarray = scale.max(axis=2) > 0
-    rows = np.stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)], axis=1)
-    rows *= used.any(axis=1, keepdims=True)
     control = Grid((np.array(image.shape) + 1) // 2, grid.index2world @ np.diag([2, 2, 2, 1]))
     best_score = max(float((variance * scale * scale).sum(dtype=np.float64)), 1e-6)
-    return _Level(
-        float(scan.grid.spacing_mm.min()), control, weight, image, mean, scale, kernel_input(rows, np.int64), best_score
-    )
+    return _Level(float(scan.grid.spacing_mm.min()), control, weight, image, mean, scale, used_spans(scale), best_score)

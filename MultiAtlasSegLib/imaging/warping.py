@@ -77,24 +77,35 @@ def _coordinates(
     """Yield slabs of `grid`, each with its voxels' continuous indices in `source`, of shape (3, n)."""
     world2source = source.world2index @ transform.affine
     field = transform.displacement
-    shifts = mix_components(world2source, field.vectors_mm) if field is not None else None
+    shifts = kernel_input(mix_components(world2source, field.vectors_mm)) if field is not None else None
     nx, ny, nz = grid.shape
     planes = max(1, _SLAB_VOXELS // (ny * nz))
     for start in range(0, nx, planes):
         slab = slice(start, min(start + planes, nx))
         part = grid.cropped((slab, slice(0, ny), slice(0, nz)))
-        coordinates = backend.kernel(sampling.affine_coordinates)(world2source @ part.index2world, *part.shape)
-        if field is not None and shifts is not None:
-            part2field = field.grid.world2index @ part.index2world
+        matrix = world2source @ part.index2world
+        part2field = field.grid.world2index @ part.index2world if field is not None else None
+        if shifts is None or part2field is None:
+            coordinates = backend.kernel(sampling.affine_coordinates)(matrix, *part.shape)
+        elif lines := _lattice(part2field, part.shape):
+            coordinates = backend.kernel(sampling.deformed_coordinates)(matrix, shifts, *lines)
+        else:
+            coordinates = backend.kernel(sampling.affine_coordinates)(matrix, *part.shape)
             for axis in range(3):
                 coordinates[axis] += _sample_on(shifts[axis], part2field, part.shape, backend)
         yield slab, coordinates.reshape(3, -1)
 
 
-def _sample_on(volume: np.ndarray, matrix: np.ndarray, shape: tuple[int, int, int], backend: Backend) -> np.ndarray:
+def _lattice(matrix: np.ndarray, shape: tuple[int, int, int]) -> list[np.ndarray]:
+    """Return where a matrix takes the indices along each axis; nothing if it mixes the axes."""
     steps = matrix.diagonal()[:3]
-    if np.abs(matrix[:3, :3] - np.diag(steps)).max() < 1e-7:
-        lines = [(matrix[axis, 3] + steps[axis] * np.arange(shape[axis])).astype(np.float32) for axis in range(3)]
+    if np.abs(matrix[:3, :3] - np.diag(steps)).max() >= 1e-7:
+        return []
+    return [(matrix[axis, 3] + steps[axis] * np.arange(shape[axis])).astype(np.float32) for axis in range(3)]
+
+
+def _sample_on(volume: np.ndarray, matrix: np.ndarray, shape: tuple[int, int, int], backend: Backend) -> np.ndarray:
+    if lines := _lattice(matrix, shape):
         return backend.kernel(sampling.sample_lattice)(volume, *lines)
     coordinates = backend.kernel(sampling.affine_coordinates)(matrix, *shape)
     return backend.kernel(sampling.sample_linear)(volume, coordinates.reshape(3, -1), True).reshape(shape)

@@ -12,15 +12,19 @@ _TRUNCATION_SIGMAS = 2.4
 
 
 def gaussian(volume: np.ndarray, sigma_voxels: ArrayLike, backend: Backend) -> np.ndarray:
-    """Smooth a 3D array, with one sigma or one per axis. The result is float32."""
+    """Smooth a 3D array or a stack of them, with one sigma or one per axis. The result is float32."""
     taps = [_gaussian_taps(sigma) for sigma in np.full(3, sigma_voxels, np.float64).tolist()]
     return backend.kernel(convolve)(kernel_input(volume), *taps)
 
 
 def box_mean(volume: np.ndarray, radius_voxels: int, backend: Backend) -> np.ndarray:
     """Average a 3D array over a cube around each voxel. The result is float32."""
-    taps = np.full(radius_voxels + 1, 1 / (2 * radius_voxels + 1), np.float32)
+    taps = box_taps(radius_voxels)
     return backend.kernel(convolve)(kernel_input(volume), taps, taps, taps)
+
+
+def box_taps(radius_voxels: int) -> np.ndarray:
+    return np.full(radius_voxels + 1, 1 / (2 * radius_voxels + 1), np.float32)
 
 
 def kernel_input(array: np.ndarray, dtype: type = np.float32) -> np.ndarray:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel
+from MultiAtlasSegLib.kernels.compiled import vectors as v
+from MultiAtlasSegLib.kernels.compiled.jit import inline, loop
+from MultiAtlasSegLib.kernels.compiled.vectors import LANES, load, mul_add
 
 _BLOCK = 256
 
@@ -15,18 +17,24 @@ def _locate(matrix: np.ndarray, axis: int, x: float, y: float, z: float, size: i
     return low, clamped - low, clamped == position
 
 
-@kernel
 def affine_moments(moving: np.ndarray, matrix: np.ndarray, points: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    nx, ny, nz = moving.shape
     moments = np.zeros((15, 15))
-    rows = np.empty((15, _BLOCK))
+    _add_moments(moving, np.array(matrix, order="C"), points, fixed, moments, v.scratch(15, _BLOCK, dtype=np.float64))
+    return moments
+
+
+@loop
+def _add_moments(
+    moving: np.ndarray, matrix: np.ndarray, points: np.ndarray, fixed: np.ndarray, moments: np.ndarray, rows: np.ndarray
+) -> None:
+    nx, ny, nz = moving.shape
     for start in range(0, len(points), _BLOCK):
         count = min(_BLOCK, len(points) - start)
         for n in range(count):
             x, y, z = points[start + n, 0], points[start + n, 1], points[start + n, 2]
-            i, fx, x_inside = _locate(matrix, 0, x, y, z, nx)
-            j, fy, y_inside = _locate(matrix, 1, x, y, z, ny)
-            k, fz, z_inside = _locate(matrix, 2, x, y, z, nz)
+            i, fx, x_inside = _locate(matrix, np.int64(0), x, y, z, nx)
+            j, fy, y_inside = _locate(matrix, np.int64(1), x, y, z, ny)
+            k, fz, z_inside = _locate(matrix, np.int64(2), x, y, z, nz)
             value = x_slope = y_slope = z_slope = 0.0
             for a in range(2):
                 wx = fx if a else 1 - fx
@@ -46,10 +54,11 @@ def affine_moments(moving: np.ndarray, matrix: np.ndarray, points: np.ndarray, f
                 rows[4 * axis + 3, n] = slope
             rows[12, n], rows[13, n], rows[14, n] = value, 1.0, fixed[start + n]
         for a in range(15):
+            for n in range(count, _BLOCK):
+                rows[a, n] = 0
             for b in range(a + 1):
-                total = 0.0
-                for n in range(count):
-                    total += rows[a, n] * rows[b, n]
-                moments[a, b] += total
+                sums = v.full(np.float64(0))
+                for n in range(0, _BLOCK, LANES):
+                    sums = mul_add(load(rows, a * _BLOCK + n), load(rows, b * _BLOCK + n), sums)
+                moments[a, b] += v.total(sums)
                 moments[b, a] = moments[a, b]
-    return moments

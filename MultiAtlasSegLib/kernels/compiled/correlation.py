@@ -1,230 +1,243 @@
 """Twins of `reference.correlation`.
 
-The force is made in one sweep over the planes, through rings of five planes that stay in the processor's cache.
-Planes are flat arrays, and each loop writes few of them, so that the loops are long and vectorise.
+The force is made in one sweep over the planes, and only along the spans of rows that have content. The warped image
+lives in a ring of five planes, and its window sums in a ring of rows, so both stay in the processor's cache.
 """
 
 import numpy as np
 
-from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel
+from MultiAtlasSegLib.kernels.compiled import vectors as v
+from MultiAtlasSegLib.kernels.compiled.jit import inline, loop
+from MultiAtlasSegLib.kernels.compiled.vectors import LANES, Vector, load, mul_add, store
 from MultiAtlasSegLib.kernels.reference.correlation import LEVELS
-from MultiAtlasSegLib.kernels.windows import WINDOW_VOXELS
+from MultiAtlasSegLib.kernels.windows import OWN, RADIUS, SIDE, SUMMED, WARPED, WINDOW_VOXELS
 
-_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
-_PER_VOXEL, _PER_LEVEL = np.float32(1 / WINDOW_VOXELS), np.float32(1 / LEVELS)
-_STRIP_VOXELS = 4500  # of a plane at a time, so that the rings fit a second-level cache of 1 MB
+_ZERO = np.float32(0)
+_ALIGNED = ~7  # a span starts on a whole register, and so on a control point
+_ROWS_AHEAD = 3  # rows are too short for the processor to foresee the next ones, so they are prefetched
 
 
-@kernel
 def pack_corners(volume: np.ndarray) -> np.ndarray:
-    nx, ny, nz = volume.shape
-    packed = np.empty((nx, ny, nz), np.uint64)
-    levels, squares = np.empty((ny + 1, nz + 1), np.uint32), np.empty((2, ny, nz), np.uint32)
-    for i in range(nx + 1):
-        source, now = min(i, nx - 1), i & 1
-        for j in range(ny + 1):
-            row = min(j, ny - 1)
-            for k in range(nz):
-                levels[j, k] = np.int32(min(max(volume[source, row, k], _ZERO), _ONE) * np.float32(LEVELS) + _HALF)
-            levels[j, nz] = levels[j, nz - 1]
-        for j in range(ny):
-            for k in range(nz):
-                low = levels[j, k] | levels[j, k + 1] << 8
-                squares[now, j, k] = low | levels[j + 1, k] << 16 | levels[j + 1, k + 1] << 24
-            if i:
-                for k in range(nz):
-                    packed[i - 1, j, k] = np.uint64(squares[1 - now, j, k]) | np.uint64(squares[now, j, k]) << 32
+    _, ny, nz = volume.shape
+    packed = np.empty(volume.shape, np.uint64)
+    _pack(volume, v.scratch(2, ny, v.whole_vectors(nz + 1), dtype=np.int32), packed.view(np.int32))
     return packed
 
 
-@kernel
-def _spread(points: np.ndarray, near: np.ndarray, far: np.ndarray, first: int, last: int, size: int) -> None:
-    """Interpolate one coordinate from two planes of control points to the voxels of rows `first` to `last`."""
-    count, top = near.shape[1], np.float32(size - 1)
-    for j in range(first, last + 1):
-        for k in range(count - 1):
-            here = near[j, k] + far[j, k]
-            points[2 * j, 2 * k] = min(max(_HALF * here, _ZERO), top)
-            between = np.float32(0.25) * (here + near[j, k + 1] + far[j, k + 1])
-            points[2 * j, 2 * k + 1] = min(max(between, _ZERO), top)
-        points[2 * j, 2 * count - 2] = min(max(_HALF * (near[j, count - 1] + far[j, count - 1]), _ZERO), top)
-    for j in range(first, last):
-        for k in range(points.shape[1]):
-            points[2 * j + 1, k] = _HALF * (points[2 * j, k] + points[2 * j + 2, k])
+@loop
+def _pack(volume: np.ndarray, levels: np.ndarray, words: np.ndarray) -> None:
+    nx, ny, nz = volume.shape
+    row = levels.shape[2]
+    for i in range(nx + 1):
+        now, before = (i & 1) * ny * row, (1 - (i & 1)) * ny * row
+        for j in range(ny):
+            for k in range(0, nz, LANES):
+                values = v.at_most(v.at_least(v.load_within(volume, (min(i, nx - 1) * ny + j) * nz + k), 0), 1)
+                store(levels, now + j * row + k, v.to_ints(values * LEVELS + 0.5))
+            levels[i & 1, j, nz] = levels[i & 1, j, nz - 1]
+        for j in range(ny if i else 0):
+            step, out = row if j + 1 < ny else 0, ((i - 1) * ny + j) * nz
+            for k in range(0, nz, LANES):
+                near, far = _square(levels, before + j * row + k, step), _square(levels, now + j * row + k, step)
+                first, second = v.interleaved(near, far)
+                v.store_within(words, 2 * (out + k), first)
+                v.store_within(words, 2 * (out + k) + LANES, second)
 
 
 @inline
-def _edge(word: np.uint32, shift: int, fraction: np.float32) -> np.float32:
-    low, high = np.float32(np.int32(word >> shift & 255)), np.float32(np.int32(word >> (shift + 8) & 255))
-    return low + fraction * (high - low)
+def _square(levels: np.ndarray, at: int, row: int) -> Vector:
+    low = load(levels, at) | load(levels, at + 1) << 8
+    return low | load(levels, at + row) << 16 | load(levels, at + row + 1) << 24
 
 
-@inline
-def packed_face(word: np.uint32, fy: np.float32, fz: np.float32) -> np.float32:
-    low = _edge(word, 0, fz)
-    return low + fy * (_edge(word, 16, fz) - low)
-
-
-@kernel
-def _sample(
-    out: np.ndarray, packed: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray, cells: np.ndarray
+def warp_planes(
+    packed: np.ndarray, positions: np.ndarray, spans: np.ndarray, planes: range, warped: np.ndarray, margin: int
 ) -> None:
-    flat, ny, nz = packed.reshape(-1), packed.shape[1], packed.shape[2]
-    last = np.uint64(len(flat) - 1)
-    for n in range(len(out)):
-        cells[n] = min(np.uint64(np.uint32((np.int32(x[n]) * ny + np.int32(y[n])) * nz + np.int32(z[n]))), last)
-    for n in range(len(out)):
-        cells[n] = flat[cells[n]]
-    for n in range(len(out)):
-        fx, fy, fz = x[n] - np.floor(x[n]), y[n] - np.floor(y[n]), z[n] - np.floor(z[n])
-        near = packed_face(np.uint32(cells[n]), fy, fz)
-        out[n] = (near + fx * (packed_face(np.uint32(cells[n] >> 32), fy, fz) - near)) * _PER_LEVEL
+    """Warp the `WARPED` spans of some planes into `warped`, a ring of planes whose rows start after a `margin`."""
+    _warp(packed.view(np.int32), positions, spans, planes.start, planes.stop, warped, margin, *_warp_room(positions))
 
 
-@kernel
-def _sum_five(out: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, e: np.ndarray) -> None:
-    for n in range(len(out)):
-        out[n] = a[n] + b[n] + c[n] + d[n] + e[n]
+def _warp_room(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    _, _, ny, nz = positions.shape
+    row = v.whole_vectors(2 * nz) + LANES
+    return v.scratch(3, v.whole_vectors(ny * nz)), v.scratch(row, dtype=np.int32), v.scratch(3, row)
 
 
-@kernel
-def _plane_sums(sums: np.ndarray, m: np.ndarray, f: np.ndarray, start: int, nz: int, scratch: np.ndarray) -> None:
-    """Sum m, m m and m f over 5x5 windows. `m` and `f` begin at flat position `start` of their plane."""
-    line = scratch[: len(m) - 4]
-    for kind in range(3):
-        if kind == 0:
-            _sum_five(line, m, m[1:], m[2:], m[3:], m[4:])
-        else:
-            g = m if kind == 1 else f
-            for n in range(len(line)):
-                line[n] = (
-                    m[n] * g[n] + m[n + 1] * g[n + 1] + m[n + 2] * g[n + 2] + m[n + 3] * g[n + 3] + m[n + 4] * g[n + 4]
-                )
-        out = sums[kind][start + 2 * nz + 2 : start + len(m) - 2 * nz - 2]
-        _sum_five(out, line, line[nz:], line[2 * nz :], line[3 * nz :], line[4 * nz :])
+@inline
+def _split(control: np.ndarray, at: int, step: int, size: int) -> tuple[Vector, Vector]:
+    """One coordinate of the voxels from a control point on, as index and fraction. `control` holds doubled values."""
+    here = load(control, at) + load(control, at + step)
+    following = load(control, at + 1) + load(control, at + step + 1)
+    points = v.at_most(v.at_least(v.interleaved(here * 0.25, (here + following) * 0.125)[0], 0), size - 1)
+    low = v.floor(points)
+    return v.to_ints(low), points - low
 
 
-@kernel
-def _pull(
-    out: np.ndarray,
-    sums: tuple[np.ndarray, np.ndarray, np.ndarray],
-    fixed: tuple[np.ndarray, np.ndarray, np.ndarray],
-    moving: np.ndarray,
-    noise: np.float32,
-) -> np.float32:
-    total, squares, products = sums
-    value, fixed_mean, fixed_scale = fixed
-    score = _ZERO
-    for n in range(len(out)):
-        mean = total[n] * _PER_VOXEL
-        covariance = products[n] * _PER_VOXEL - mean * fixed_mean[n]
-        inverse_deviation = _ONE / np.sqrt(max(squares[n] * _PER_VOXEL - mean * mean, _ZERO) + noise)
-        scale = fixed_scale[n] * inverse_deviation
-        correlation = covariance * scale
-        score += correlation
-        residual = value[n] - fixed_mean[n] - covariance * inverse_deviation * inverse_deviation * (moving[n] - mean)
-        out[n] = residual * scale * abs(correlation)
-    return score
+@inline
+def _face(word: Vector, fy: Vector, fz: Vector) -> Vector:
+    a, b = v.to_floats(word & 255), v.to_floats(word >> 8 & 255)
+    c, d = v.to_floats(word >> 16 & 255), v.to_floats(word >> 24)
+    low = mul_add(fz, b - a, a)
+    return mul_add(fy, mul_add(fz, d - c, c) - low, low)
 
 
-@kernel
-def _push(gathered: np.ndarray, pull: np.ndarray, ahead: np.ndarray, behind: np.ndarray, share: np.float32) -> None:
-    for n in range(len(pull)):
-        gathered[n] += share * pull[n] * (ahead[n] - behind[n])
-
-
-@kernel
-def _to_control_points(control: np.ndarray, gathered: np.ndarray, line: np.ndarray, first: int, stop: int) -> None:
-    """Add rows `first` to `stop` of a plane to its control points, and clear them. Its outer two are 0."""
-    for j in range(max(first // 2, 1), min(stop // 2 + 1, control.shape[0] - 1)):
-        for k in range(gathered.shape[1]):
-            line[k] = gathered[2 * j, k] + _HALF * (gathered[2 * j - 1, k] + gathered[2 * j + 1, k])
-        for k in range(control.shape[1] - 2):
-            control[j, k + 1] += line[2 * k + 2] + _HALF * (line[2 * k + 1] + line[2 * k + 3])
-    gathered[first:stop].fill(0)
-
-
-@kernel
-def _add_force(
-    fixed: np.ndarray,
-    fixed_mean: np.ndarray,
-    fixed_scale: np.ndarray,
-    rows: np.ndarray,
-    packed: np.ndarray,
+@loop
+def _warp(
+    words: np.ndarray,
     positions: np.ndarray,
-    noise: float,
-    force: np.ndarray,
-    planes: np.ndarray,
-) -> float:
-    nx, ny, nz = fixed.shape
-    size = ny * nz
-    values, means, scales = fixed.reshape(nx, size), fixed_mean.reshape(nx, size), fixed_scale.reshape(nx, size)
-    points, cells = np.empty((3, ny, nz), np.float32), np.empty(size, np.uint64)
-    x, y, z = points[0].reshape(size), points[1].reshape(size), points[2].reshape(size)
-    moving, sums, window, scratch = planes[:5], planes[5:20].reshape(5, 3, size), planes[20:23], planes[23]
-    gathered = planes[24:].reshape(
-        2, 3, size
-    )  # for the two planes of control points that a plane of voxels lies between
-    score, lowest, highest = 0.0, ny, 0
-    for i in range(nx):
-        if rows[i, 1] > rows[i, 0]:
-            lowest, highest = min(lowest, rows[i, 0]), max(highest, rows[i, 1])
-    for ahead in range(nx):
-        first, stop = ny, 0
-        for i in range(max(ahead - 2, 0), min(ahead + 3, nx)):
-            if rows[i, 1] > rows[i, 0]:
-                first, stop = min(first, rows[i, 0] - 2), max(stop, rows[i, 1] + 2)
-        if stop > first:
-            for axis in range(3):
-                near, far = positions[axis, ahead // 2], positions[axis, (ahead + 1) // 2]
-                _spread(points[axis], near, far, first // 2, stop // 2, packed.shape[axis])
-            a, b = first * nz, stop * nz
-            _sample(moving[ahead % 5][a:b], packed, x[a:], y[a:], z[a:], cells)
-            _plane_sums(sums[ahead % 5], moving[ahead % 5][a:b], values[ahead][a:b], a, nz, scratch)
-        i = ahead - 2
-        if i < 2:
-            continue
-        if rows[i, 1] > rows[i, 0]:
-            a, b = rows[i, 0] * nz + 2, rows[i, 1] * nz - 2
-            for n in range(3):
-                _sum_five(
-                    window[n][a:b], sums[0, n][a:], sums[1, n][a:], sums[2, n][a:], sums[3, n][a:], sums[4, n][a:]
-                )
-            pull, here = scratch[: b - a], moving[i % 5]
-            totals = (window[0][a:], window[1][a:], window[2][a:])
-            plane = (values[i][a:], means[i][a:], scales[i][a:])
-            score += float(_pull(pull, totals, plane, here[a:], np.float32(noise)))
-            share = _HALF if i & 1 else _ONE
-            for control_plane in range(i // 2, (i + 1) // 2 + 1):
-                _push(gathered[control_plane & 1, 0][a:], pull, moving[(i + 1) % 5][a:], moving[(i - 1) % 5][a:], share)
-                _push(gathered[control_plane & 1, 1][a:], pull, here[a + nz :], here[a - nz :], share)
-                _push(gathered[control_plane & 1, 2][a:], pull, here[a + 1 :], here[a - 1 :], share)
-        if i & 1 or ahead == nx - 1:
-            for axis in range(3):
-                _to_control_points(
-                    force[axis, i // 2], gathered[i // 2 & 1, axis].reshape(ny, nz), scratch, lowest, highest
-                )
-    return score
+    spans: np.ndarray,
+    first: int,
+    stop: int,
+    warped: np.ndarray,
+    margin: int,
+    control: np.ndarray,
+    cells: np.ndarray,
+    fractions: np.ndarray,
+) -> None:
+    _, cx, cy, cz = positions.shape
+    mx, my, mz = words.shape[0], words.shape[1], words.shape[2] // 2
+    ring, ny, row = warped.shape
+    plane, line = control.shape[1], fractions.shape[1]
+    for i in range(first, stop):
+        for axis in range(3):
+            near, far = (axis * cx + i // 2) * cy * cz, (axis * cx + (i + 1) // 2) * cy * cz
+            for n in range(0, cy * cz, LANES):
+                store(control, axis * plane + n, v.load_within(positions, near + n) + v.load_within(positions, far + n))
+        for j in range(ny):
+            start, end = spans[i, j, WARPED, 0] & _ALIGNED, spans[i, j, WARPED, 1]
+            step, out = (j & 1) * cz, (i % ring * ny + j) * row + margin
+            for k in range(start, end, LANES):
+                at = (j >> 1) * cz + (k >> 1)
+                x, fx = _split(control, at, step, mx)
+                y, fy = _split(control, plane + at, step, my)
+                z, fz = _split(control, 2 * plane + at, step, mz)
+                store(cells, k, (x * my + y) * mz + z << 1)
+                store(fractions, k, fx)
+                store(fractions, line + k, fy)
+                store(fractions, 2 * line + k, fz)
+            for k in range(start, end, LANES):
+                v.prefetch(words, cells[k] + 2 * _ROWS_AHEAD * mz)
+                v.prefetch(words, cells[k + LANES // 2] + 2 * _ROWS_AHEAD * mz)
+                near_word, far_word = v.gather_pairs(words, 0, cells, k)
+                fy, fz = load(fractions, line + k), load(fractions, 2 * line + k)
+                low = _face(near_word, fy, fz)
+                value = mul_add(load(fractions, k), _face(far_word, fy, fz) - low, low)
+                v.store_within(warped, out + k, value * (1 / LEVELS))
 
 
-@kernel
 def correlation_force(
     fixed: np.ndarray,
     fixed_mean: np.ndarray,
     fixed_scale: np.ndarray,
-    rows: np.ndarray,
+    spans: np.ndarray,
     packed: np.ndarray,
     positions: np.ndarray,
     noise: float,
     force: np.ndarray,
 ) -> float:
     nx, ny, nz = fixed.shape
-    planes, strip = np.zeros((30, ny * nz), np.float32), np.empty((nx, 2), np.int64)
+    row = v.whole_vectors(nz) + 5 * LANES
+    words, room = packed.view(np.int32), _warp_room(positions)
+    moving, sums, columns, pulls = v.scratch(SIDE, ny, row), v.scratch(8, 3, row), v.scratch(3, row), v.scratch(3, row)
     force.fill(0)
-    strips = max(1, min(ny * nz // _STRIP_VOXELS, ny // 24))
     score = 0.0
-    for n in range(strips):
-        for i in range(nx):
-            strip[i, 0], strip[i, 1] = max(rows[i, 0], n * ny // strips), min(rows[i, 1], (n + 1) * ny // strips)
-        score += _add_force(fixed, fixed_mean, fixed_scale, strip, packed, positions, noise, force, planes)
+    for i in range(RADIUS, nx - RADIUS):
+        _warp(words, positions, spans, i + RADIUS if i > RADIUS else 0, i + RADIUS + 1, moving, LANES, *room)
+        score += _add_force(fixed, fixed_mean, fixed_scale, spans, i, moving, float(noise), force, sums, columns, pulls)
     return score
+
+
+@inline
+def _five(array: np.ndarray, at: int) -> Vector:
+    pairs = (load(array, at - 2) + load(array, at - 1)) + (load(array, at + 1) + load(array, at + 2))
+    return pairs + load(array, at)
+
+
+@inline
+def _tent(array: np.ndarray, at: int) -> Vector:
+    return mul_add(load(array, at - 1) + load(array, at + 1), 0.5, load(array, at))
+
+
+@loop
+def _add_force(
+    fixed: np.ndarray,
+    fixed_mean: np.ndarray,
+    fixed_scale: np.ndarray,
+    spans: np.ndarray,
+    i: int,
+    moving: np.ndarray,
+    noise: float,
+    force: np.ndarray,
+    sums: np.ndarray,
+    columns: np.ndarray,
+    pulls: np.ndarray,
+) -> float:
+    """Add plane i's force. The scratch rows start after a margin of `LANES`, and hold m, m m and m f in turn."""
+    _, ny, nz = fixed.shape
+    _, cx, cy, cz = force.shape
+    row, plane, zeros = moving.shape[2], ny * nz, v.full(_ZERO)
+    p0, p1, p2 = (i - 2) % SIDE * ny * row, (i - 1) % SIDE * ny * row, i % SIDE * ny * row
+    p3, p4 = (i + 1) % SIDE * ny * row, (i + 2) % SIDE * ny * row
+    score = zeros
+    for ahead in range(ny):
+        for k in range(spans[i, ahead, SUMMED, 0] & _ALIGNED, spans[i, ahead, SUMMED, 1], LANES):
+            at, voxel, out = ahead * row + LANES + k, (i * ny + ahead) * nz + k, (ahead & 7) * 3 * row + LANES + k
+            v.prefetch(fixed, voxel + 2 * plane + _ROWS_AHEAD * nz)
+            m = load(moving, p4 + at)
+            total, squares, products = m, m * m, m * v.load_within(fixed, voxel + 2 * plane)
+            for ring, offset in ((p0, -2 * plane), (p1, -plane), (p2, 0), (p3, plane)):
+                m = load(moving, ring + at)
+                total, squares = total + m, mul_add(m, m, squares)
+                products = mul_add(m, load(fixed, voxel + offset), products)
+            store(sums, out, total)
+            store(sums, out + row, squares)
+            store(sums, out + 2 * row, products)
+        j = ahead - RADIUS
+        if j < RADIUS or spans[i, j, OWN, 1] <= spans[i, j, OWN, 0]:
+            continue
+        start, end = spans[i, j, OWN, 0] & _ALIGNED, spans[i, j, OWN, 1]
+        r0, r1, r2 = (j - 2 & 7) * 3 * row, (j - 1 & 7) * 3 * row, (j & 7) * 3 * row
+        r3, r4 = (j + 1 & 7) * 3 * row, (j + 2 & 7) * 3 * row
+        for k in range(spans[i, j, OWN, 0] - RADIUS & _ALIGNED, end + RADIUS, LANES):
+            for kind in range(3):
+                at = kind * row + LANES + k
+                pairs = (load(sums, r0 + at) + load(sums, r1 + at)) + (load(sums, r3 + at) + load(sums, r4 + at))
+                store(columns, at, (pairs + load(sums, r2 + at)) * (1 / WINDOW_VOXELS))
+        done = start
+        for k in range(start, end, LANES):
+            at, voxel, done = j * row + LANES + k, (i * ny + j) * nz + k, k + LANES
+            v.prefetch(fixed_mean, voxel + _ROWS_AHEAD * nz)
+            v.prefetch(fixed_scale, voxel + _ROWS_AHEAD * nz)
+            mean, own_mean = _five(columns, LANES + k), load(fixed_mean, voxel)
+            covariance = _five(columns, 2 * row + LANES + k) - mean * own_mean
+            inverse_deviation = 1 / v.sqrt(v.at_least(_five(columns, row + LANES + k) - mean * mean, 0) + noise)
+            scale = v.where(v.counting(k) < end, load(fixed_scale, voxel), 0) * inverse_deviation
+            correlation = covariance * scale
+            score += correlation
+            fitted = covariance * (load(moving, p2 + at) - mean) * (inverse_deviation * inverse_deviation)
+            pull = (load(fixed, voxel) - own_mean - fitted) * (scale * v.absolute(correlation))
+            store(pulls, LANES + k, pull * (load(moving, p3 + at) - load(moving, p1 + at)))
+            store(pulls, row + LANES + k, pull * (load(moving, p2 + at + row) - load(moving, p2 + at - row)))
+            store(pulls, 2 * row + LANES + k, pull * (load(moving, p2 + at + 1) - load(moving, p2 + at - 1)))
+        for axis in range(3):
+            store(pulls, axis * row + start, zeros)
+            store(pulls, axis * row + LANES + done, zeros)
+            store(pulls, axis * row + 2 * LANES + done, zeros)
+        share = (0.5 if i & 1 else 1.0) * (0.5 if j & 1 else 1.0)
+        for axis in range(3):
+            for k in range(start, end + 1, 2 * LANES):
+                at, point = axis * row + LANES + k, ((axis * cx + (i >> 1)) * cy + (j >> 1)) * cz + (k >> 1)
+                gathered = v.even_lanes(_tent(pulls, at), _tent(pulls, at + LANES)) * share
+                _add(force, point, gathered)
+                if j & 1:
+                    _add(force, point + cz, gathered)
+                if i & 1:
+                    _add(force, point + cy * cz, gathered)
+                if i & j & 1:
+                    _add(force, point + cy * cz + cz, gathered)
+    return float(v.total(score))
+
+
+@inline
+def _add(array: np.ndarray, at: int, values: Vector) -> None:
+    v.store_within(array, at, v.load_within(array, at) + values)

@@ -1,28 +1,40 @@
-"""The one set of compiler options that every compiled kernel uses."""
+"""The one set of compiler options that every compiled kernel uses.
 
+There is no `fastmath`. It lets the compiler round differently in a kernel that it has just compiled and in the same
+kernel loaded from the cache. Where sums have to be reordered for speed, `vectors` spells out the order.
+"""
+
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reordered arithmetic lets loops vectorise. It is fixed at compile time, so results stay repeatable.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},
-}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SHARED_CODE = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "vectors.py")))
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk where some cache folder is writable."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _cached(function, _OPTIONS)
+
+
+def loop(function: Function) -> Function:
+    """As `kernel`, for a function whose caller allocates all its arrays. That compiles several times as fast."""
+    return _cached(function, {**_OPTIONS, "_nrt": False})
 
 
 def inline(function: Function) -> Function:
     """Compile a small helper into the kernels that call it. Keep it in their file: the cache watches only that."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+def _cached(function: Function, options: dict[str, Any]) -> Function:
+    function.__qualname__ += f"_{_SHARED_CODE:08x}"  # names the cache's file, which so follows the shared code too
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**options)(function))

@@ -2,121 +2,122 @@
 
 import numpy as np
 
-from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel
+from MultiAtlasSegLib.kernels.compiled import vectors as v
+from MultiAtlasSegLib.kernels.compiled.jit import inline, loop
+from MultiAtlasSegLib.kernels.compiled.vectors import LANES, Vector, load, load_within, mul_add, store
 from MultiAtlasSegLib.kernels.windows import RADIUS, SIDE, WINDOW_VOXELS
 
 _ZERO, _ONE, _PER_VOXEL = np.float32(0), np.float32(1), np.float32(1 / WINDOW_VOXELS)
-_LANES = 64  # centres solved side by side, one to a vector lane
 _PADDED = 128  # a patch, and zeros up to a whole number of vectors
+_PATCH_ROOM = _PADDED + LANES
+_NO_CODE = 1 << 16
 
 
-@kernel
-def _window_products(
-    sums: np.ndarray, a: np.ndarray, b: np.ndarray, size: int, plane: int, row: int, scratch: np.ndarray
-) -> None:
-    """Sum `a b` over the windows whose first corners are the arrays' first `size` entries."""
-    a1, a2, a3, a4 = a[plane:], a[2 * plane :], a[3 * plane :], a[4 * plane :]
-    b1, b2, b3, b4 = b[plane:], b[2 * plane :], b[3 * plane :], b[4 * plane :]
-    s, t = scratch[0], scratch[1]
-    for n in range(size + 4 * row + 4):
-        s[n] = a[n] * b[n] + a1[n] * b1[n] + a2[n] * b2[n] + a3[n] * b3[n] + a4[n] * b4[n]
-    s1, s2, s3, s4 = s[row:], s[2 * row :], s[3 * row :], s[4 * row :]
-    for n in range(size + 4):
-        t[n] = s[n] + s1[n] + s2[n] + s3[n] + s4[n]
-    for n in range(size):
-        sums[n] = t[n] + t[n + 1] + t[n + 2] + t[n + 3] + t[n + 4]
-
-
-@kernel
 def best_shifts(
     scan: np.ndarray, atlas: np.ndarray, centres: np.ndarray, shifts: np.ndarray, plane: int, row: int, noise: float
 ) -> np.ndarray:
-    reach = RADIUS * (plane + row + 1)
-    ones = np.ones(SIDE * plane + 4 * row + 4, np.float32)
-    scratch = np.empty((2, plane + 4 * row + 4), np.float32)
-    means, scales = np.empty(len(atlas), np.float32), np.empty(len(atlas), np.float32)  # indexed by first corner
-    for start in range(centres[0] - reach + shifts.min(), centres[-1] - reach + shifts.max() + 1, plane):
-        size = min(plane, len(atlas) - 2 * reach - start)
-        mean, scale = means[start:], scales[start:]
-        _window_products(mean, atlas[start:], ones, size, plane, row, scratch)
-        _window_products(scale, atlas[start:], atlas[start:], size, plane, row, scratch)
-        for n in range(size):
-            mean[n] *= _PER_VOXEL
-        for n in range(size):
-            scale[n] = _ONE / np.sqrt(max(scale[n] * _PER_VOXEL - mean[n] * mean[n], _ZERO) + np.float32(noise))
-    chosen = np.empty(len(centres), np.int64)
-    scan_sums, scores = np.empty(plane, np.float32), np.empty(plane, np.float32)
-    best, winners = np.empty(plane, np.float32), np.zeros(plane, np.int32)
-    first = 0
-    while first < len(centres):
-        stop, limit = first, (centres[first] // plane + 1) * plane
-        while stop < len(centres) and centres[stop] < limit:
-            stop += 1
-        start, size = centres[first] - reach, centres[stop - 1] - centres[first] + 1
-        _window_products(scan_sums, scan[start:], ones, size, plane, row, scratch)
-        best.fill(-np.inf)
-        for shift in shifts:
-            _window_products(scores, scan[start:], atlas[start + shift :], size, plane, row, scratch)
-            mean, scale = means[start + shift :], scales[start + shift :]
-            for n in range(size):
-                score = (scores[n] - scan_sums[n] * mean[n]) * scale[n]
-                winners[n] = np.int32(shift) if score > best[n] else winners[n]
-                best[n] = max(score, best[n])
-        for n in range(first, stop):
-            chosen[n] = winners[centres[n] - centres[first]]
-        first = stop
+    chosen, room = np.empty(len(centres), np.int64), v.whole_vectors(plane + 4 * row) + 4 * LANES
+    moments, sums = v.scratch(2, len(atlas) + plane + 2 * LANES), v.scratch(5, room)
+    needed, starts = np.empty((3, room // LANES), np.bool_), np.empty((3, room // LANES), np.int64)
+    lowest, highest = int(centres[0] + shifts.min()), int(centres[-1] + shifts.max())
+    _window_moments(atlas, lowest, highest, plane, row, noise, moments, sums)
+    _search(scan, atlas, centres, shifts, plane, row, moments, chosen, sums, np.zeros(room, np.int32), needed, starts)
     return chosen
 
 
 @inline
-def _copy_patch(out: np.ndarray, n: int, image: np.ndarray, corner: int, plane: int, row: int) -> None:
-    for i in range(SIDE):
-        for j in range(SIDE):
-            p, q = np.uint64(corner + i * plane + j * row), (i * SIDE + j) * SIDE
-            # Reading all five before writing lets the compiler move them together.
-            a, b, c, d, e = (
-                image[p],
-                image[p + np.uint64(1)],
-                image[p + np.uint64(2)],
-                image[p + np.uint64(3)],
-                image[p + np.uint64(4)],
-            )
-            out[n, q], out[n, q + 1], out[n, q + 2], out[n, q + 3], out[n, q + 4] = a, b, c, d, e
+def _five(array: np.ndarray, at: int, stride: int) -> Vector:
+    pairs = (load(array, at) + load(array, at + stride)) + (load(array, at + 2 * stride) + load(array, at + 3 * stride))
+    return pairs + load(array, at + 4 * stride)
 
 
-@inline
-def _solve(matrices: np.ndarray, solved: np.ndarray) -> None:
-    """Solve symmetric systems for a right side of ones, by LDL^T. Lower triangles are (n, n, lanes)."""
-    count = len(matrices)
-    solved.fill(1)
-    factors = np.empty(_LANES, np.float32)
-    for k in range(count):
-        for i in range(k + 1, count):
-            for lane in range(_LANES):
-                factors[lane] = matrices[i, k, lane] / matrices[k, k, lane]
-                solved[i, lane] -= factors[lane] * solved[k, lane]
-            for j in range(k + 1, i + 1):
-                for lane in range(_LANES):
-                    matrices[i, j, lane] -= factors[lane] * matrices[j, k, lane]
-    for k in range(count - 1, -1, -1):
-        for i in range(k + 1, count):
-            for lane in range(_LANES):
-                solved[k, lane] -= matrices[i, k, lane] * solved[i, lane]
-        for lane in range(_LANES):
-            solved[k, lane] /= matrices[k, k, lane]
+@loop
+def _window_moments(
+    image: np.ndarray, lowest: int, highest: int, plane: int, row: int, noise: float, out: np.ndarray, sums: np.ndarray
+) -> None:
+    """For the windows with centres in a range: the mean, and the inverse deviation. Each stands at its first corner."""
+    reach, room, one = RADIUS * (plane + row + 1), sums.shape[1], np.int64(1)
+    for start in range(lowest - reach, highest - reach + 1, plane):
+        for n in range(0, plane + 4 * row + 2 * LANES, LANES):
+            total = squares = v.full(_ZERO)
+            for i in range(SIDE):
+                values = load_within(image, start + i * plane + n)
+                total, squares = total + values, mul_add(values, values, squares)
+            store(sums, n, total)
+            store(sums, room + n, squares)
+        for n in range(0, plane + LANES, LANES):
+            store(sums, 2 * room + n, _five(sums, n, row))
+            store(sums, 3 * room + n, _five(sums, room + n, row))
+        for n in range(0, plane, LANES):
+            mean = _five(sums, 2 * room + n, one) * _PER_VOXEL
+            variance = v.at_least(_five(sums, 3 * room + n, one) * _PER_VOXEL - mean * mean, 0)
+            store(out, start + n, mean)
+            store(out, out.shape[1] + start + n, 1 / v.sqrt(variance + noise))
 
 
-@inline
-def _moments(patches: np.ndarray, n: int, noise: float) -> tuple[np.float32, np.float32]:
-    total = squares = _ZERO
-    for p in range(_PADDED):
-        total += patches[n, p]
-        squares += patches[n, p] * patches[n, p]
-    mean = total * _PER_VOXEL
-    return mean, _ONE / np.sqrt(max(squares * _PER_VOXEL - mean * mean, _ZERO) + np.float32(noise))
+@loop
+def _search(
+    scan: np.ndarray,
+    atlas: np.ndarray,
+    centres: np.ndarray,
+    shifts: np.ndarray,
+    plane: int,
+    row: int,
+    moments: np.ndarray,
+    chosen: np.ndarray,
+    sums: np.ndarray,
+    winners: np.ndarray,
+    needed: np.ndarray,
+    starts: np.ndarray,
+) -> None:
+    """Windows are summed along x, y and z, a plane at a time, and each sum only in the vectors that a centre needs."""
+    reach, room, one = RADIUS * (plane + row + 1), sums.shape[1], np.int64(1)
+    rows, scan_sums, best = room, 2 * room, 3 * room  # places in `sums`, after the sums along x
+    first = 0
+    while first < len(centres):
+        for n in range(needed.shape[1]):
+            needed[0, n] = needed[1, n] = needed[2, n] = False
+        stop, limit, start = first, (centres[first] // plane + 1) * plane, centres[first] - reach
+        while stop < len(centres) and centres[stop] < limit:
+            corner = centres[stop] - centres[first]
+            for j in range(SIDE):
+                needed[0, (corner + j * row) // LANES] = needed[0, (corner + j * row + SIDE - 1) // LANES] = True
+            needed[1, corner // LANES] = needed[1, (corner + SIDE - 1) // LANES] = needed[2, corner // LANES] = True
+            stop += 1
+        along_x = along_y = along_z = 0
+        for n in range(needed.shape[1]):
+            starts[0, along_x] = starts[1, along_y] = starts[2, along_z] = n * LANES
+            along_x, along_y, along_z = along_x + needed[0, n], along_y + needed[1, n], along_z + needed[2, n]
+        for turn in range(-1, len(shifts)):  # the first turn sums the scan alone
+            shift = shifts[turn] if turn >= 0 else 0
+            for index in range(along_x):
+                at, total = start + starts[0, index], v.full(_ZERO)
+                if turn >= 0 and at + max(shift, 0) + 4 * plane + LANES <= len(scan):
+                    for i in range(SIDE):
+                        total = mul_add(load(scan, at + i * plane), load(atlas, at + shift + i * plane), total)
+                else:
+                    for i in range(SIDE):
+                        factor = load_within(atlas, at + shift + i * plane) if turn >= 0 else v.full(_ONE)
+                        total = mul_add(load_within(scan, at + i * plane), factor, total)
+                store(sums, starts[0, index], total)
+            for index in range(along_y):
+                store(sums, rows + starts[1, index], _five(sums, starts[1, index], row))
+            for index in range(along_z):
+                n = starts[2, index]
+                total = _five(sums, rows + n, one)
+                if turn < 0:
+                    store(sums, scan_sums + n, total)
+                    store(sums, best + n, v.full(np.float32(-np.inf)))
+                    continue
+                covariance = total - load(sums, scan_sums + n) * load(moments, start + shift + n)
+                score = covariance * load(moments, moments.shape[1] + start + shift + n)
+                store(winners, n, v.where(score > load(sums, best + n), shift, load(winners, n)))
+                store(sums, best + n, v.at_least(score, load(sums, best + n)))
+        for n in range(first, stop):
+            chosen[n] = winners[centres[n] - centres[first]]
+        first = stop
 
 
-@kernel
 def joint_weights(
     scan: np.ndarray,
     atlases: np.ndarray,
@@ -128,57 +129,115 @@ def joint_weights(
     alpha: float,
     beta: float,
 ) -> np.ndarray:
-    count, size = atlases.shape
-    reach, flat = RADIUS * (plane + row + 1), atlases.reshape(-1)
+    count = len(atlases)
     weights = np.empty((len(centres), count), np.float32)
-    errors, target = np.zeros((count + 3, _PADDED), np.float32), np.zeros((1, _PADDED), np.float32)
-    real = np.zeros(_PADDED, np.float32)
-    real[:WINDOW_VOXELS] = 1
-    matrices, solved = np.zeros((count, count + 3, _LANES), np.float32), np.empty((count, _LANES), np.float32)
-    for first in range(0, len(centres), _LANES):
-        lanes = min(_LANES, len(centres) - first)
-        for lane in range(lanes):
-            corner = centres[first + lane] - reach
-            _copy_patch(target, 0, scan, corner, plane, row)
-            for i in range(count):
-                _copy_patch(errors, i, flat, i * size + corner + shifts[first + lane, i], plane, row)
-            mean, scale = _moments(target, 0, noise)
-            for p in range(_PADDED):
-                target[0, p] = (target[0, p] - mean) * scale * real[p]
-            for i in range(count):
-                mean, scale = _moments(errors, i, noise)
-                for p in range(_PADDED):
-                    errors[i, p] = abs((errors[i, p] - mean) * scale - target[0, p]) * real[p]
-            for i in range(count):
-                for j in range(0, i + 1, 4):
-                    a = b = c = d = _ZERO
-                    for p in range(_PADDED):
-                        a += errors[i, p] * errors[j, p]
-                        b += errors[i, p] * errors[j + 1, p]
-                        c += errors[i, p] * errors[j + 2, p]
-                        d += errors[i, p] * errors[j + 3, p]
-                    matrices[i, j, lane], matrices[i, j + 1, lane] = a, b
-                    matrices[i, j + 2, lane], matrices[i, j + 3, lane] = c, d
-        for i in range(count):
-            for j in range(i + 1):
-                ridge = np.float32(alpha) if i == j else _ZERO
-                if beta == 2:
-                    for lane in range(_LANES):
-                        matrices[i, j, lane] = (matrices[i, j, lane] * _PER_VOXEL) ** 2 + ridge
-                else:
-                    for lane in range(lanes):
-                        matrices[i, j, lane] = (matrices[i, j, lane] * _PER_VOXEL) ** np.float32(beta) + ridge
-        _solve(matrices, solved)
-        for lane in range(lanes):
-            total = _ZERO
-            for i in range(count):
-                total += solved[i, lane]
-            for i in range(count):
-                weights[first + lane, i] = solved[i, lane] / total if total > 0 else 1 / count
+    step = max(1, (1 << 16) // (count * (count + 3) * LANES)) * LANES  # centres whose matrices fit the cache
+    matrices = v.scratch(step // LANES, count, count + 3, LANES)
+    patches, solved = v.scratch(count + 4, _PATCH_ROOM), v.scratch(count, LANES)  # the scan's patch comes first
+    for first in range(0, len(centres), step):
+        part = slice(first, first + step)
+        _dependencies(scan, atlases, centres[part], shifts[part], plane, row, noise, matrices, patches)
+        matrices **= beta
+        _solve(matrices, alpha, solved, weights[part])
+        matrices.fill(0)
     return weights
 
 
-@kernel
+@inline
+def _copy_patch(patches: np.ndarray, at: int, image: np.ndarray, corner: int, plane: int, row: int) -> None:
+    if corner + 4 * (plane + row) + LANES <= image.size:
+        for i in range(SIDE):
+            for j in range(SIDE):
+                v.copy_half(patches, at + (i * SIDE + j) * SIDE, image, corner + i * plane + j * row)
+    else:
+        for line in range(SIDE * SIDE):
+            store(patches, at + line * SIDE, load_within(image, corner + line // SIDE * plane + line % SIDE * row))
+
+
+@inline
+def _patch_part(patches: np.ndarray, at: int, p: int) -> Vector:
+    return v.where(v.counting(p) < WINDOW_VOXELS, load(patches, at + p), 0)
+
+
+@loop
+def _dependencies(
+    scan: np.ndarray,
+    atlases: np.ndarray,
+    centres: np.ndarray,
+    shifts: np.ndarray,
+    plane: int,
+    row: int,
+    noise: float,
+    matrices: np.ndarray,
+    patches: np.ndarray,
+) -> None:
+    """Fill lower triangles (groups, n, n, lanes) with the mean products of the patches' errors, a centre to a lane."""
+    count, size = atlases.shape
+    reach, zeros = RADIUS * (plane + row + 1), v.full(_ZERO)
+    for n in range(len(centres)):
+        _copy_patch(patches, np.int64(0), scan, centres[n] - reach, plane, row)
+        for i in range(count):
+            corner = i * size + centres[n] - reach + shifts[n, i]
+            _copy_patch(patches, (i + 1) * _PATCH_ROOM, atlases, corner, plane, row)
+        for at in range(0, (count + 1) * _PATCH_ROOM, _PATCH_ROOM):
+            total = squares = zeros
+            for p in range(0, _PADDED, LANES):
+                values = _patch_part(patches, at, p)
+                total, squares = total + values, mul_add(values, values, squares)
+            mean = v.full(v.total(total) * _PER_VOXEL)
+            variance = v.total(squares) * _PER_VOXEL - mean * mean
+            scale = 1 / v.sqrt(v.at_least(variance, 0) + noise)
+            for p in range(0, _PADDED, LANES):
+                values = (load(patches, at + p) - mean) * scale
+                values = v.absolute(values - load(patches, p)) if at else values
+                store(patches, at + p, v.where(v.counting(p) < WINDOW_VOXELS, values, 0))
+        group, lane = n // LANES, n % LANES
+        for i in range(count):
+            for j in range(0, i + 1, 4):
+                a = b = c = d = zeros
+                for p in range(0, _PADDED, LANES):
+                    errors, at = load(patches, (i + 1) * _PATCH_ROOM + p), (j + 1) * _PATCH_ROOM + p
+                    a = mul_add(errors, load(patches, at), a)
+                    b = mul_add(errors, load(patches, at + _PATCH_ROOM), b)
+                    c = mul_add(errors, load(patches, at + 2 * _PATCH_ROOM), c)
+                    d = mul_add(errors, load(patches, at + 3 * _PATCH_ROOM), d)
+                matrices[group, i, j, lane] = v.total(a) * _PER_VOXEL
+                matrices[group, i, j + 1, lane] = v.total(b) * _PER_VOXEL
+                matrices[group, i, j + 2, lane] = v.total(c) * _PER_VOXEL
+                matrices[group, i, j + 3, lane] = v.total(d) * _PER_VOXEL
+
+
+@loop
+def _solve(matrices: np.ndarray, alpha: float, solved: np.ndarray, weights: np.ndarray) -> None:
+    """Solve the ridged systems for a right side of ones, by LDL^T, and scale each solution to sum to 1."""
+    count, line = matrices.shape[1], matrices.shape[2] * LANES
+    for first in range(0, len(weights), LANES):
+        origin = first // LANES * count * line
+        for i in range(count):
+            diagonal = origin + i * (line + LANES)
+            store(matrices, diagonal, load(matrices, diagonal) + alpha)
+            store(solved, i * LANES, v.full(_ONE))
+        for k in range(count):
+            column = origin + k * LANES
+            for i in range(k + 1, count):
+                factor = load(matrices, column + i * line) / load(matrices, column + k * line)
+                store(solved, i * LANES, load(solved, i * LANES) - factor * load(solved, k * LANES))
+                for j in range(k + 1, i + 1):
+                    at = origin + i * line + j * LANES
+                    store(matrices, at, load(matrices, at) - factor * load(matrices, column + j * line))
+        total = v.full(_ZERO)
+        for k in range(count - 1, -1, -1):
+            column, rest = origin + k * LANES, load(solved, k * LANES)
+            for i in range(k + 1, count):
+                rest -= load(matrices, column + i * line) * load(solved, i * LANES)
+            store(solved, k * LANES, rest / load(matrices, column + k * line))
+            total += load(solved, k * LANES)
+        for i in range(count):
+            store(solved, i * LANES, v.where(total > 0, load(solved, i * LANES) / total, 1 / count))
+            for lane in range(min(LANES, len(weights) - first)):
+                weights[first + lane, i] = solved[i, lane]
+
+
 def patch_votes(
     labels: np.ndarray,
     voxels: np.ndarray,
@@ -189,37 +248,65 @@ def patch_votes(
     closeness: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     count, size = labels.shape
-    flat = labels.reshape(-1)
-    slots = np.full(size, -1, np.int32)
-    for n in range(len(centres)):
-        slots[centres[n]] = n
+    slots, width = np.full(size, -1, np.int32), v.whole_vectors(count)
+    slots[centres] = np.arange(len(centres))
+    # An atlas to a lane. Spare lanes repeat the first atlas, with no weight.
+    places, amounts = np.empty((len(centres), width), np.int32), v.scratch(len(centres), width)
     codes, shares = np.empty((2, len(voxels)), np.uint16), np.empty((2, len(voxels)), np.float32)
-    votes, seen_at = np.zeros((1 << 16, 4), np.float32), np.full(1 << 16, -1, np.int32)
-    met, offsets = np.empty(1 << 16, np.uint16), np.empty(len(patch) + 1, np.int64)
+    ballots, votes = v.scratch(len(patch), width, dtype=np.int32), v.scratch(len(patch), width)
+    lowest = int(shifts.min(initial=0))
+    np.add(shifts - lowest, np.arange(count) * size, out=places[:, :count], casting="unsafe")
+    places[:, count:], amounts[:, :count] = places[:, :1], weights
+    source = np.append(labels, labels.flat[0])  # entries are read in pairs
+    offsets = np.empty(len(patch) + 1, np.int64)
+    _count(source, voxels, lowest, slots, places, amounts, patch, closeness, codes, shares, ballots, votes, offsets)
+    return codes, shares
+
+
+@loop
+def _count(
+    labels: np.ndarray,
+    voxels: np.ndarray,
+    lowest: int,
+    slots: np.ndarray,
+    places: np.ndarray,
+    weights: np.ndarray,
+    patch: np.ndarray,
+    closeness: np.ndarray,
+    codes: np.ndarray,
+    shares: np.ndarray,
+    ballots: np.ndarray,
+    votes: np.ndarray,
+    offsets: np.ndarray,
+) -> None:
+    """A voxel's ballots are gathered, then counted for one code after another, from the lowest."""
+    width, spent = places.shape[1], v.full(np.int32(_NO_CODE))
     for n in range(len(voxels)):
-        voxel, voters, distinct = voxels[n], 0, 0
+        voxel, voters, filled, lowest_codes = voxels[n], 0, 0, spent
         for offset in range(len(patch)):
-            offsets[voters] = offset
+            offsets[np.uint64(voters)] = offset
             voters += slots[np.uint64(voxel - patch[offset])] >= 0
         for voter in range(voters):
-            slot, share = np.uint64(slots[voxel - patch[offsets[voter]]]), closeness[offsets[voter]]
-            for atlas in range(count):
-                code = flat[np.uint64(atlas * size + voxel + shifts[slot, atlas])]
-                votes[code, atlas & 3] += share * weights[slot, atlas]  # four sums, so that none waits for the last
-                if seen_at[code] != n:
-                    seen_at[code], met[distinct] = n, code
-                    distinct += 1
+            offset = np.uint64(offsets[voter])
+            first = slots[np.uint64(voxel - patch[offset])] * width
+            for at in range(first, first + width, LANES):
+                ballot = v.gather_pairs(labels, voxel + lowest, places, at)[0]
+                store(ballots, filled, ballot)
+                store(votes, filled, load(weights, at) * closeness[offset])
+                filled, lowest_codes = filled + LANES, v.at_most(ballot, lowest_codes)
         total = most = second = _ZERO
-        winner = runner_up = met[0]
-        for index in range(distinct):
-            code = met[index]
-            vote = max(votes[code, 0] + votes[code, 1] + votes[code, 2] + votes[code, 3], _ZERO)
-            votes[code, 0] = votes[code, 1] = votes[code, 2] = votes[code, 3] = 0
-            total += vote
-            if vote > most or (vote == most and code < winner):
+        winner = runner_up = code = v.least(lowest_codes)
+        while code != _NO_CODE:
+            sums, lowest_codes = v.full(_ZERO), spent
+            for at in range(0, filled, LANES):
+                ballot = load(ballots, at)
+                sums += v.where(ballot == code, load(votes, at), 0)
+                lowest_codes = v.at_most(v.where(ballot > code, ballot, spent), lowest_codes)
+            vote = v.total(sums)
+            if vote > most:
                 second, runner_up, most, winner = most, winner, vote, code
             elif vote > second:
                 second, runner_up = vote, code
+            total, code = total + (vote if vote > 0 else _ZERO), v.least(lowest_codes)
         codes[0, n], codes[1, n] = winner, runner_up if second > 0 else winner
         shares[0, n], shares[1, n] = most / total, second / total
-    return codes, shares

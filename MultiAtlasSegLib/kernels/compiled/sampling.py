@@ -1,163 +1,261 @@
-"""Twins of `reference.sampling`."""
+"""Twins of `reference.sampling`. Points are located a block at a time, so that their scattered reads overlap."""
 
 import numpy as np
 
-from MultiAtlasSegLib.kernels.compiled.jit import inline, kernel
+from MultiAtlasSegLib.kernels.compiled import vectors as v
+from MultiAtlasSegLib.kernels.compiled.jit import inline, loop
+from MultiAtlasSegLib.kernels.compiled.vectors import LANES, Vector, gather_pairs, load, mul_add, store, store_within
 
-_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
-_BLOCK = 272  # points at a time: the arithmetic vectorises when it stands apart from the scattered reads
+_ZERO, _ONE = np.float32(0), np.float32(1)
+_BLOCK = 16 * LANES
+_ROWS_AHEAD = 3  # points mostly come row by row, and rows are too short for the processor to foresee the next ones
 
-
-@inline
-def _mix(low: np.float32, high: np.float32, fraction: np.float32) -> np.float32:
-    return low + fraction * (high - low)
-
-
-@inline
-def _split(position: np.float32, size: int) -> tuple[np.uint32, np.float32, bool]:
-    clamped = min(position if position > _ZERO else _ZERO, np.float32(size - 1))  # NaN becomes 0
-    low = min(np.floor(clamped), np.float32(max(size - 2, 0)))
-    return np.uint32(np.int32(low)), clamped - low, bool(abs(position - clamped) <= _HALF)
+Shape = tuple[int, ...]
 
 
-@inline
-def _locate(
-    firsts: np.ndarray, cells: np.ndarray, coordinates: np.ndarray, start: int, count: int, shape: tuple[int, ...]
-) -> None:
-    """For a block of points: the flat index of the first corner; in `cells`, three fractions and 1 if inside."""
-    nx, ny, nz = shape
-    x, y, z = coordinates[0][start:], coordinates[1][start:], coordinates[2][start:]
-    for n in range(count):
-        i, cells[0, n], x_inside = _split(x[n], nx)
-        j, cells[1, n], y_inside = _split(y[n], ny)
-        k, cells[2, n], z_inside = _split(z[n], nz)
-        cells[3, n] = np.float32(x_inside & y_inside & z_inside)
-        firsts[n] = (i * np.uint64(ny) + j) * np.uint64(nz) + k
-
-
-@inline
-def _gather(corners: np.ndarray, volume: np.ndarray, firsts: np.ndarray, count: int) -> None:
-    nx, ny, nz = volume.shape
-    flat = volume.reshape(-1)
-    a, b, c = np.uint64(ny * nz * (nx > 1)), np.uint64(nz * (ny > 1)), np.uint64(nz > 1)
-    for n in range(count):
-        p, q = firsts[n], firsts[n] + a
-        corners[0, n], corners[1, n], corners[2, n], corners[3, n] = flat[p], flat[p + c], flat[p + b], flat[p + b + c]
-        corners[4, n], corners[5, n], corners[6, n], corners[7, n] = flat[q], flat[q + c], flat[q + b], flat[q + b + c]
-
-
-@inline
-def _weight(corner: int, fx: np.float32, fy: np.float32, fz: np.float32) -> np.float32:
-    return (fx if corner & 4 else _ONE - fx) * (fy if corner & 2 else _ONE - fy) * (fz if corner & 1 else _ONE - fz)
-
-
-@kernel
 def sample_linear(volume: np.ndarray, coordinates: np.ndarray, extend: bool) -> np.ndarray:
     values = np.empty(coordinates.shape[1], np.float32)
-    firsts, cells = np.empty(_BLOCK, np.uint64), np.empty((4, _BLOCK), np.float32)
-    c = np.empty((8, _BLOCK), np.float32)
-    for start in range(0, len(values), _BLOCK):
-        out = values[start : start + _BLOCK]
-        _locate(firsts, cells, coordinates, start, len(out), volume.shape)
-        _gather(c, volume, firsts, len(out))
-        for n in range(len(out)):
-            fx, fy, fz = cells[0, n], cells[1, n], cells[2, n]
-            near = _mix(_mix(c[0, n], c[1, n], fz), _mix(c[2, n], c[3, n], fz), fy)
-            far = _mix(_mix(c[4, n], c[5, n], fz), _mix(c[6, n], c[7, n], fz), fy)
-            out[n] = _mix(near, far, fx) * (_ONE if extend else cells[3, n])
+    _linear(_with_cells(volume), volume.shape, coordinates, extend, values, *_room())
     return values
 
 
-@kernel
 def sample_labels(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     values = np.empty(coordinates.shape[1], np.uint16)
-    firsts, cells = np.empty(_BLOCK, np.uint64), np.empty((4, _BLOCK), np.float32)
-    corners, weights = np.empty((8, _BLOCK), np.int32), np.empty((8, _BLOCK), np.float32)
-    best, winners = np.empty(_BLOCK, np.float32), np.zeros(_BLOCK, np.int32)
-    for start in range(0, len(values), _BLOCK):
-        out = values[start : start + _BLOCK]
-        _locate(firsts, cells, coordinates, start, len(out), labels.shape)
-        _gather(corners, labels, firsts, len(out))
-        for n in range(len(out)):
-            fx, fy, fz = cells[0, n], cells[1, n], cells[2, n]
-            best[n] = _ZERO
-            for m in range(8):
-                weights[m, n] = _weight(m, fx, fy, fz)
-        for m in range(8):
-            for n in range(len(out)):
-                share, code = _ZERO, corners[m, n]
-                for other in range(8):
-                    share += weights[other, n] * np.float32(corners[other, n] == code)
-                winners[n] += (code - winners[n]) * np.int32(share > best[n])
-                best[n] = max(share, best[n])
-        for n in range(len(out)):
-            out[n] = winners[n] * np.int32(cells[3, n])
+    corners, votes = v.scratch(8, LANES, dtype=np.int32), v.scratch(8, LANES)
+    _labels(_with_cells(labels), labels.shape, coordinates, values, *_room(), corners, votes)
     return values
 
 
-@kernel
 def sample_votes(
     first: np.ndarray, first_share: np.ndarray, second: np.ndarray, second_share: np.ndarray, coordinates: np.ndarray
 ) -> np.ndarray:
     values = np.empty(coordinates.shape[1], np.uint16)
-    firsts, cells = np.empty(_BLOCK, np.uint64), np.empty((4, _BLOCK), np.float32)
-    corners, others = np.empty((8, _BLOCK), np.int32), np.empty((8, _BLOCK), np.int32)
-    own_votes, other_votes = np.empty((8, _BLOCK), np.float32), np.empty((8, _BLOCK), np.float32)
-    for start in range(0, len(values), _BLOCK):
-        out = values[start : start + _BLOCK]
-        _locate(firsts, cells, coordinates, start, len(out), first.shape)
-        _gather(corners, first, firsts, len(out))
-        _gather(others, second, firsts, len(out))
-        _gather(own_votes, first_share, firsts, len(out))
-        _gather(other_votes, second_share, firsts, len(out))
-        for n in range(len(out)):
-            winner, best = corners[0, n], _ZERO
-            for m in range(8):
-                code, share = corners[m, n], _ZERO
-                if m > 0 and code == winner:
-                    continue
-                for k in range(8):
-                    votes = own_votes[k, n] if corners[k, n] == code else _ZERO
-                    votes += other_votes[k, n] if others[k, n] == code else _ZERO
-                    share += _weight(k, cells[0, n], cells[1, n], cells[2, n]) * votes
-                if share > best:
-                    winner, best = code, share
-            out[n] = winner * np.int32(cells[3, n])
+    corners, votes = v.scratch(16, LANES, dtype=np.int32), v.scratch(16, LANES)
+    codes, shares = (_with_cells(first), _with_cells(second)), (_with_cells(first_share), _with_cells(second_share))
+    _votes(codes, shares, first.shape, coordinates, values, *_room(), corners, votes)
     return values
 
 
-@kernel
 def sample_lattice(volume: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-    nx, ny, nz = volume.shape
     values = np.empty((len(x), len(y), len(z)), np.float32)
-    lows, fractions = np.empty(len(z), np.uint64), np.empty(len(z), np.float32)
-    for k in range(len(z)):
-        lows[k], fractions[k], _ = _split(z[k], nz)
-    plane, rows = np.empty((ny, nz), np.float32), np.empty((ny, len(z)), np.float32)
-    for i in range(len(x)):
-        low, fraction, _ = _split(x[i], nx)
-        high = low + np.uint32(nx > 1)
-        for j in range(ny):
-            for k in range(nz):
-                plane[j, k] = _mix(volume[low, j, k], volume[high, j, k], fraction)
-            for k in range(len(z)):
-                rows[j, k] = _mix(plane[j, lows[k]], plane[j, lows[k] + np.uint64(nz > 1)], fractions[k])
-        for j in range(len(y)):
-            low, fraction, _ = _split(y[j], ny)
-            high = low + np.uint32(ny > 1)
-            for k in range(len(z)):
-                values[i, j, k] = _mix(rows[low, k], rows[high, k], fraction)
+    _add_lattice(np.zeros(4), volume, (x, y, z), values)
     return values
 
 
-@kernel
+def deformed_coordinates(
+    matrix: np.ndarray, shifts: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    coordinates = np.empty((3, len(x), len(y), len(z)), np.float32)
+    for axis in range(3):
+        _add_lattice(np.array(matrix[axis], np.float64), shifts[axis], (x, y, z), coordinates[axis])
+    return coordinates
+
+
 def affine_coordinates(matrix: np.ndarray, nx: int, ny: int, nz: int) -> np.ndarray:
     coordinates = np.empty((3, nx, ny, nz), np.float32)
+    _affine(np.array(matrix, np.float64, order="C"), coordinates)
+    return coordinates
+
+
+def _with_cells(volume: np.ndarray) -> np.ndarray:
+    """Repeat a lone slice, so that every point has eight corners to read."""
+    return volume if min(volume.shape) > 1 else np.broadcast_to(volume, np.maximum(volume.shape, 2)).copy()
+
+
+def _room() -> tuple[np.ndarray, np.ndarray]:
+    return np.empty(_BLOCK, np.int32), v.scratch(4, _BLOCK)
+
+
+def _add_lattice(affine: np.ndarray, volume: np.ndarray, lines: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+    longest = v.whole_vectors(max(out.shape))
+    lows, fractions = np.empty((3, longest), np.int32), np.empty((3, longest), np.float32)
+    cells = _with_cells(volume)
+    planes = v.scratch(2, cells.shape[1], v.whole_vectors(out.shape[2]))
+    _lattice(affine, cells, volume.shape, lines, out, lows, fractions, planes)
+
+
+@inline
+def _mix(low: Vector, high: Vector, fraction: Vector) -> Vector:
+    return mul_add(fraction, high - low, low)
+
+
+@inline
+def _split(position: Vector, size: int) -> tuple[Vector, Vector, Vector]:
+    clamped = v.at_most(v.at_least(position, 0), size - 1)
+    low = v.at_most(v.floor(clamped), size - 2 if size > 1 else 0)
+    return v.to_ints(low), clamped - low, v.absolute(position - clamped) <= 0.5
+
+
+@inline
+def _locate(
+    coordinates: np.ndarray, start: int, shape: Shape, stored: Shape, firsts: np.ndarray, cells: np.ndarray
+) -> int:
+    """For a block of points: the flat index of the first corner; in `cells`, three fractions and 1 if inside."""
+    size = coordinates.shape[1]
+    count = min(size - start, _BLOCK)
+    for n in range(0, count, LANES):
+        i, fx, x_inside = _split(v.load_within(coordinates, start + n), shape[0])
+        j, fy, y_inside = _split(v.load_within(coordinates, size + start + n), shape[1])
+        k, fz, z_inside = _split(v.load_within(coordinates, 2 * size + start + n), shape[2])
+        store(firsts, n, (i * stored[1] + j) * stored[2] + k)
+        store(cells, n, fx)
+        store(cells, _BLOCK + n, fy)
+        store(cells, 2 * _BLOCK + n, fz)
+        store(cells, 3 * _BLOCK + n, v.where(x_inside & y_inside & z_inside, v.full(_ONE), 0))
+    return count
+
+
+@loop
+def _linear(
+    volume: np.ndarray,
+    shape: Shape,
+    coordinates: np.ndarray,
+    extend: bool,
+    values: np.ndarray,
+    firsts: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    _, ny, nz = volume.shape
+    for start in range(0, len(values), _BLOCK):
+        for n in range(0, _locate(coordinates, start, shape, volume.shape, firsts, cells), LANES):
+            v.prefetch(volume, firsts[n] + (ny + _ROWS_AHEAD) * nz)
+            fy, fz = load(cells, _BLOCK + n), load(cells, 2 * _BLOCK + n)
+            a, b = gather_pairs(volume, 0, firsts, n)
+            c, d = gather_pairs(volume, nz, firsts, n)
+            near = _mix(_mix(a, b, fz), _mix(c, d, fz), fy)
+            a, b = gather_pairs(volume, ny * nz, firsts, n)
+            c, d = gather_pairs(volume, ny * nz + nz, firsts, n)
+            value = _mix(near, _mix(_mix(a, b, fz), _mix(c, d, fz), fy), load(cells, n))
+            store_within(values, start + n, value if extend else value * load(cells, 3 * _BLOCK + n))
+
+
+@inline
+def _read_corners(labels: np.ndarray, firsts: np.ndarray, n: int, corners: np.ndarray, at: int) -> bool:
+    """Copy the points' eight corners. Return whether each point has one label at all of them."""
+    _, ny, nz = labels.shape
+    for edge in range(4):
+        low, high = gather_pairs(labels, ((edge >> 1) * ny + (edge & 1)) * nz, firsts, n)
+        store(corners, at + 2 * edge * LANES, low)
+        store(corners, at + (2 * edge + 1) * LANES, high)
+    same = load(corners, at) == load(corners, at + LANES)
+    for corner in range(2, 8):
+        same &= load(corners, at) == load(corners, at + corner * LANES)
+    return bool(v.all_lanes(same))
+
+
+@inline
+def _weight(corner: int, cells: np.ndarray, n: int) -> Vector:
+    fx, fy, fz = load(cells, n), load(cells, _BLOCK + n), load(cells, 2 * _BLOCK + n)
+    return (fx if corner & 4 else 1 - fx) * (fy if corner & 2 else 1 - fy) * (fz if corner & 1 else 1 - fz)
+
+
+@inline
+def _winner(corners: np.ndarray, votes: np.ndarray, voters: int) -> Vector:
+    """Of the first eight rows of `corners`, the code that gets most `votes` from the first `voters` rows."""
+    winner, best = load(corners, 0), v.full(_ZERO)
+    for corner in range(8):
+        code, share = load(corners, corner * LANES), v.full(_ZERO)
+        for voter in range(voters):
+            share += v.where(load(corners, voter * LANES) == code, load(votes, voter * LANES), 0)
+        winner, best = v.where(share > best, code, winner), v.at_least(share, best)
+    return winner
+
+
+@loop
+def _labels(
+    labels: np.ndarray,
+    shape: Shape,
+    coordinates: np.ndarray,
+    values: np.ndarray,
+    firsts: np.ndarray,
+    cells: np.ndarray,
+    corners: np.ndarray,
+    votes: np.ndarray,
+) -> None:
+    for start in range(0, len(values), _BLOCK):
+        for n in range(0, _locate(coordinates, start, shape, labels.shape, firsts, cells), LANES):
+            if _read_corners(labels, firsts, n, corners, 0):
+                winner = load(corners, 0)
+            else:
+                for corner in range(8):
+                    store(votes, corner * LANES, _weight(corner, cells, n))
+                winner = _winner(corners, votes, 8)
+            store_within(values, start + n, v.where(load(cells, 3 * _BLOCK + n) > 0, winner, 0))
+
+
+@loop
+def _votes(
+    codes: tuple[np.ndarray, np.ndarray],
+    shares: tuple[np.ndarray, np.ndarray],
+    shape: Shape,
+    coordinates: np.ndarray,
+    values: np.ndarray,
+    firsts: np.ndarray,
+    cells: np.ndarray,
+    corners: np.ndarray,
+    votes: np.ndarray,
+) -> None:
+    _, ny, nz = codes[0].shape
+    for start in range(0, len(values), _BLOCK):
+        for n in range(0, _locate(coordinates, start, shape, codes[0].shape, firsts, cells), LANES):
+            if _read_corners(codes[0], firsts, n, corners, 0):
+                winner = load(corners, 0)
+            else:
+                _read_corners(codes[1], firsts, n, corners, 8 * LANES)
+                for voter in range(0, 16, 2):
+                    offset = ((voter >> 2 & 1) * ny + (voter >> 1 & 1)) * nz
+                    low, high = gather_pairs(shares[voter >> 3], offset, firsts, n)
+                    store(votes, voter * LANES, low * _weight(voter, cells, n))
+                    store(votes, (voter + 1) * LANES, high * _weight(voter + 1, cells, n))
+                winner = _winner(corners, votes, 16)
+            store_within(values, start + n, v.where(load(cells, 3 * _BLOCK + n) > 0, winner, 0))
+
+
+@loop
+def _lattice(
+    affine: np.ndarray,
+    volume: np.ndarray,
+    shape: Shape,
+    lines: tuple[np.ndarray, ...],
+    out: np.ndarray,
+    lows: np.ndarray,
+    fractions: np.ndarray,
+    planes: np.ndarray,
+) -> None:
+    """Two planes of the volume are kept, already interpolated along z: only that axis needs scattered reads."""
+    _, ny, nz = volume.shape
+    (mx, my, mz), longest, row = out.shape, lows.shape[1], planes.shape[2]
+    for axis in range(3):
+        for n in range(0, len(lines[axis]), LANES):
+            low, fraction, _ = _split(v.load_within(lines[axis], n), shape[axis])
+            store(lows, axis * longest + n, low)
+            store(fractions, axis * longest + n, fraction)
+    kept = -2
+    for i in range(mx):
+        for plane in range(lows[0, i], lows[0, i] + 2):
+            for j in range(0 if kept <= plane <= kept + 1 else ny):
+                for k in range(0, mz, LANES):
+                    a, b = gather_pairs(volume, (plane * ny + j) * nz, lows, 2 * longest + k)
+                    store(planes, ((plane & 1) * ny + j) * row + k, _mix(a, b, load(fractions, 2 * longest + k)))
+        kept, fx, step = lows[0, i], v.full(fractions[0, i]), np.float32(affine[2])
+        for j in range(my):
+            near, far = ((kept & 1) * ny + lows[1, j]) * row, ((kept + 1 & 1) * ny + lows[1, j]) * row
+            fy, start = v.full(fractions[1, j]), affine[0] * i + affine[1] * j + affine[3]
+            for k in range(0, mz, LANES):
+                a = _mix(load(planes, near + k), load(planes, far + k), fx)
+                b = _mix(load(planes, near + row + k), load(planes, far + row + k), fx)
+                line = v.to_floats(v.counting(k)) * step + start
+                store_within(out, (i * my + j) * mz + k, line + _mix(a, b, fy))
+
+
+@loop
+def _affine(matrix: np.ndarray, coordinates: np.ndarray) -> None:
+    _, nx, ny, nz = coordinates.shape
     for axis in range(3):
         step = np.float32(matrix[axis, 2])
         for i in range(nx):
             for j in range(ny):
-                start = np.float32(matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3])
-                for k in range(nz):
-                    coordinates[axis, i, j, k] = start + step * np.float32(np.int32(k))
-    return coordinates
+                start = matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3]
+                for k in range(0, nz, LANES):
+                    at = ((axis * nx + i) * ny + j) * nz + k
+                    store_within(coordinates, at, v.to_floats(v.counting(k)) * step + start)

@@ -28,7 +28,7 @@ def correlation_force(
     fixed: np.ndarray,
     fixed_mean: np.ndarray,
     fixed_scale: np.ndarray,
-    rows: np.ndarray,
+    spans: np.ndarray,
     packed: np.ndarray,
     positions: np.ndarray,
     noise: float,
@@ -36,8 +36,8 @@ def correlation_force(
 ) -> float:
     """Fill `force` (3, *control.shape), and return the sum of the local correlations.
 
-    `fixed_scale` is `1 / sqrt(local variance + noise)`, and 0 wherever there is to be no force. In plane i, it is 0
-    outside rows `rows[i, 0]` to `rows[i, 1]`. `positions` holds the control points' places in `packed`.
+    `fixed_scale` is `1 / sqrt(local variance + noise)`, and 0 wherever there is to be no force. `spans` are its
+    `used_spans`. `positions` holds the control points' places in `packed`.
     The force at a voxel is the derivative of its own window's correlation (Avants et al. 2008), up to a constant.
     """
     nx, ny, nz = fixed.shape

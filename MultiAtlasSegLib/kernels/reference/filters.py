@@ -4,7 +4,12 @@ import numpy as np
 
 
 def convolve(volume: np.ndarray, x_taps: np.ndarray, y_taps: np.ndarray, z_taps: np.ndarray) -> np.ndarray:
-    """Filter a float32 volume along each axis, repeating its edges. Taps are symmetric, given from the centre out."""
+    """Filter a float32 volume along each axis, repeating its edges. Taps are symmetric, given from the centre out.
+
+    An array of four dimensions is a stack of volumes.
+    """
+    if volume.ndim == 4:
+        return np.stack([convolve(part, x_taps, y_taps, z_taps) for part in volume])
     nx, ny, nz = volume.shape
     radii = [len(taps) - 1 for taps in (x_taps, y_taps, z_taps)]
     padded = np.pad(volume, [(radius, radius) for radius in radii], mode="edge")
@@ -20,6 +25,26 @@ def convolve(volume: np.ndarray, x_taps: np.ndarray, y_taps: np.ndarray, z_taps:
             flat, (count, ny, nz), (plane * flat.itemsize, row * flat.itemsize, flat.itemsize)
         )
     return filtered
+
+
+def local_correlation(
+    fixed: np.ndarray, mean: np.ndarray, variance: np.ndarray, moving: np.ndarray, taps: np.ndarray, noise: float
+) -> np.ndarray:
+    """Return the correlation of two float32 volumes in the window that `taps` spans along each axis.
+
+    `mean` and `variance` are those of `fixed` in that window. `variance` includes `noise`, which `moving`'s gains too.
+    """
+    own_mean, own_variance, covariance = (
+        convolve(values, taps, taps, taps) for values in (moving, moving * moving, fixed * moving)
+    )
+    own_variance -= own_mean * own_mean
+    np.maximum(own_variance, 0, out=own_variance)
+    own_variance += np.float32(noise)
+    own_variance *= variance
+    own_mean *= mean
+    covariance -= own_mean
+    covariance /= np.sqrt(own_variance, out=own_variance)
+    return covariance
 
 
 def _filter_flat(flat: np.ndarray, taps: np.ndarray, stride: int) -> np.ndarray:

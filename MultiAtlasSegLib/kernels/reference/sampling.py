@@ -77,6 +77,16 @@ def affine_coordinates(matrix: np.ndarray, nx: int, ny: int, nz: int) -> np.ndar
     return coordinates
 
 
+def deformed_coordinates(
+    matrix: np.ndarray, shifts: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    """Return `affine_coordinates` plus the three float32 volumes `shifts`, each read by `sample_lattice`."""
+    coordinates = affine_coordinates(matrix, len(x), len(y), len(z))
+    for axis in range(3):
+        coordinates[axis] += sample_lattice(shifts[axis], x, y, z)
+    return coordinates
+
+
 def _neighbours(positions: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     clamped = np.clip(positions, 0, size - 1)
     floor = np.minimum(np.floor(clamped), max(size - 2, 0))

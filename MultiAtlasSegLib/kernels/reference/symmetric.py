@@ -4,7 +4,7 @@ import numpy as np
 
 from MultiAtlasSegLib.kernels.reference.correlation import LEVELS
 from MultiAtlasSegLib.kernels.reference.sampling import sample_lattice, sample_linear
-from MultiAtlasSegLib.kernels.windows import RADIUS
+from MultiAtlasSegLib.kernels.windows import clear_padding
 
 FLAT = 1e-3  # a window with less than this share of the noise's variance is padding, and exerts no force
 
@@ -17,12 +17,8 @@ def warp_by_control_grid(packed: np.ndarray, positions: np.ndarray) -> np.ndarra
     return sample_linear(volume, points.reshape(3, -1), True).reshape(points.shape[1:])
 
 
-def window_scale(mean: np.ndarray, square: np.ndarray, noise: float) -> np.ndarray:
-    """Turn `square`, the windows' mean squares, into `correlation_force`'s `fixed_scale`, and return its `rows`."""
-    inside = (slice(RADIUS, -RADIUS),) * 3
-    variance = np.maximum(square[inside] - mean[inside] * mean[inside], 0)
-    square[...] = 0
-    square[inside] = (variance > np.float32(FLAT * noise)) / np.sqrt(variance + np.float32(noise))
-    used = np.asarray(square.any(axis=2))
-    rows = np.stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)], axis=1)
-    return np.asarray(rows * used.any(axis=1, keepdims=True), np.int64)
+def window_scale(mean: np.ndarray, square: np.ndarray, noise: float) -> None:
+    """Turn `square`, the windows' mean squares, into `correlation_force`'s `fixed_scale`, in place."""
+    variance = np.maximum(square - mean * mean, 0)
+    np.divide(variance > np.float32(FLAT * noise), np.sqrt(variance + np.float32(noise)), out=square)
+    clear_padding(square)

@@ -28,7 +28,7 @@ from MultiAtlasSegLib.kernels.reference.correlation import correlation_force, pa
 from MultiAtlasSegLib.kernels.reference.fields import displaced_coordinates
 from MultiAtlasSegLib.kernels.reference.symmetric import warp_by_control_grid, window_scale
 from MultiAtlasSegLib.kernels.smoothing import box_mean, kernel_input
-from MultiAtlasSegLib.kernels.windows import RADIUS
+from MultiAtlasSegLib.kernels.windows import RADIUS, used_spans
 from MultiAtlasSegLib.methods.base import Registrar, Registration
 from MultiAtlasSegLib.methods.registration.local_correlation import (
     field_sigma_option,
@@ -169,10 +169,10 @@ class _Side:
         kernel = self._backend.kernel
         goal = kernel(warp_by_control_grid)(other._packed[channel], other._positions)
         mean, scale = box_mean(goal, RADIUS, self._backend), box_mean(goal * goal, RADIUS, self._backend)
-        rows = kernel(window_scale)(mean, scale, NOISE_VARIANCE)
+        kernel(window_scale)(mean, scale, NOISE_VARIANCE)
         force = np.empty_like(self.field)
         kernel(correlation_force)(
-            goal, mean, scale, rows, self._packed[channel], self._positions, NOISE_VARIANCE, force
+            goal, mean, scale, used_spans(scale), self._packed[channel], self._positions, NOISE_VARIANCE, force
         )
         return force
 

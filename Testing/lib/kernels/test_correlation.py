@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 from MultiAtlasSegLib.kernels.reference.correlation import correlation_force, pack_corners
+from MultiAtlasSegLib.kernels.windows import used_spans
 
 NOISE = 1e-3
 
@@ -19,18 +20,18 @@ def test_packing_holds_each_cell_s_eight_corners(backend):
         assert np.array_equal(packed >> np.uint64(8 * byte) & np.uint64(255), levels[i : i + 4, j : j + 5, k : k + 6])
 
 
-# The last shape is wide enough to be swept in several strips, and the second deep enough for several slabs.
-@pytest.mark.parametrize("shape", [(7, 9, 11), (33, 13, 9), (9, 121, 125)])
+# The last shape has rows of many vectors, and the second deep enough for several slabs.
+@pytest.mark.parametrize("shape", [(5, 5, 5), (33, 13, 9), (7, 9, 35), (9, 61, 125)])
 def test_the_force_is_the_plain_formula(backend, shape):
     rng = np.random.default_rng(sum(shape))
     fixed = rng.random(shape, np.float32)
     atlas = (rng.integers(0, 256, np.array(shape) + 6) / 255).astype(np.float32)
     control = tuple((size + 1) // 2 for size in shape)
     positions = (2 * np.indices(control) + 3 + rng.uniform(-1.5, 1.5, (3, *control))).astype(np.float32)
-    scale, rows = np.zeros(shape, np.float32), np.zeros((shape[0], 2), np.int64)
-    for i in range(2, shape[0] - 2):
-        rows[i] = (0, 0) if i == 5 else (rng.integers(2, 5), shape[1] - rng.integers(2, 5))
-        scale[i, rows[i, 0] : rows[i, 1], 2:-2] = rng.uniform(1, 3)
+    scale = np.zeros(shape, np.float32)
+    for i, j in np.ndindex(shape[0] - 4, shape[1] - 4):  # ragged rows, with empty ones and an empty plane among them
+        start, stop = np.sort(rng.integers(2, shape[2] - 1, 2)) if j % 3 else (2, -2)
+        scale[i + 2, j + 2, start:stop] = rng.uniform(1, 3) * (i != 3) * (j % 20 < 12)
 
     points = [ndimage.map_coordinates(part, np.indices(shape) / 2, order=1) for part in positions]
     moving = ndimage.map_coordinates(atlas.astype(float), points, order=1, mode="nearest")
@@ -46,6 +47,6 @@ def test_the_force_is_the_plain_formula(backend, shape):
 
     force, packed = np.full((3, *control), np.nan, np.float32), backend.kernel(pack_corners)(atlas)
     mean = window(fixed).astype(np.float32)
-    score = backend.kernel(correlation_force)(fixed, mean, scale, rows, packed, positions, NOISE, force)
+    score = backend.kernel(correlation_force)(fixed, mean, scale, used_spans(scale), packed, positions, NOISE, force)
     assert score == pytest.approx(correlation.sum(), abs=0.05)
     assert np.allclose(force, expected, atol=2e-3)

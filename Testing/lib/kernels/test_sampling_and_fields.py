@@ -9,13 +9,13 @@ from MultiAtlasSegLib.kernels.reference.affine import affine_moments
 from MultiAtlasSegLib.kernels.smoothing import box_mean, gaussian
 
 
-@pytest.fixture(params=range(5))
+@pytest.fixture(params=range(8))
 def rng(request):
     return np.random.default_rng(request.param)
 
 
 def volume(rng, *lead, smallest=1):
-    return rng.random((*lead, *rng.integers(smallest, 12, 3)), np.float32)
+    return rng.random((*lead, *rng.integers(smallest, [8, 8, rng.choice([6, 50])])), np.float32)
 
 
 def points_around(rng, shape):

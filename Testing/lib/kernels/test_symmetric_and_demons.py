@@ -20,12 +20,12 @@ def test_warping_through_nodes_agrees_inside_and_outside_the_image(random, compi
     assert np.allclose(compiled.kernel(warp_by_control_grid)(packed, positions), expected, atol=1e-5)
 
 
-def test_window_scales_and_rows_agree(random, compiled):
+def test_window_scales_agree(random, compiled):
     shape = random.integers(5, 12, 3)
     mean = random.random(shape, np.float32) * (random.random((*shape[:2], 1)) < 0.5)
     squares = [mean * mean * np.float32(1.5) for _ in range(2)]
-    rows = window_scale(mean, squares[0], 2e-4)
-    assert np.array_equal(compiled.kernel(window_scale)(mean, squares[1], 2e-4), rows)
+    window_scale(mean, squares[0], 2e-4)
+    compiled.kernel(window_scale)(mean, squares[1], 2e-4)
     assert np.allclose(*squares, rtol=1e-3)
 
 
