@@ -1,4 +1,4 @@
-"""Leave-one-out Dice on the libraries that are not adult brains, beside greedy with a majority vote; and other cases."""
+"""Leave-one-out Dice on the small libraries, beside greedy with a majority vote; and crops and other cases."""
 
 from __future__ import annotations
 
