@@ -62,7 +62,7 @@ def test_crops_with_a_side_label_that_side_of_a_whole_brain(phantom, sided, whol
     assert result.status != "fail"
 
 
-def test_crops_without_a_side_label_both_and_name_them(phantom, sideless, whole):
+def test_crops_without_a_side_label_both_and_name_them(phantom, sideless):
     result = segment(phantom.scan, sideless, settings=Settings().with_values({"output.probabilities": "Putamen"}))
     assert {row.label: row.name for row in result.structures} == {
         n + offset: f"{side} {name}"
@@ -73,7 +73,7 @@ def test_crops_without_a_side_label_both_and_name_them(phantom, sideless, whole)
     for left, right in zip(LEFT, RIGHT, strict=True):
         truth[truth == right] = left + 100
     dice = dice_by_id(result, truth)
-    assert np.mean([dice[n + 100] - whole[other] for n, other in zip(LEFT, RIGHT, strict=True)]) > -0.06
+    assert min(dice[n + offset] for n in LEFT for offset in (0, 100)) > 0.7
     assert result.probability("Right Putamen").voxels[truth == 112].mean() > 0.6
 
 
@@ -123,7 +123,7 @@ def test_an_oblique_slab_keeps_its_resolution_in_the_plane(phantom, tmp_path):
         grid = Grid(image.voxels[:, :, ::3].shape, turn @ image.grid.index2world @ np.diag([1, 1, 3, 1]))
         return Scan(image.voxels[:, :, ::3], grid), LabelMap(labels.voxels[:, :, ::3], grid)
 
-    library = AtlasLibrary(rewritten(phantom, tmp_path, slab, {}))
+    library = AtlasLibrary(rewritten(phantom, tmp_path, slab, {10: "Thalamus"}))
     grid = slab(read_scan(phantom.scan), read_label_map(phantom.truth))[0].grid
     assert working_spacing_mm(grid, library) == pytest.approx([3, 3, 9], rel=1e-4)
 
