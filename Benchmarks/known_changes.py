@@ -8,10 +8,13 @@ from scipy import fft, ndimage
 from MultiAtlasSegLib.core.images import Scan
 
 
-def shrunk(scan: Scan, structures: Sequence[np.ndarray], share: float) -> tuple[Scan, list[float]]:
+def shrunk(
+    scan: Scan, structures: Sequence[np.ndarray], share: float, *, followed: Sequence[np.ndarray] = ()
+) -> tuple[Scan, list[float]]:
     """Return the scan with some masks shrunk by about a share, and the share that each truly lost.
 
     The displacement is the gradient of a Poisson solution, so the surroundings move in and keep their volume.
+    The losses of the `followed` masks, which only go with the warp, come after those of the `structures`.
     """
     inside, spacing_mm = np.logical_or.reduce(structures), scan.grid.spacing_mm
     waves = np.meshgrid(*map(fft.fftfreq, inside.shape, spacing_mm / (2 * np.pi)), indexing="ij", sparse=True)
@@ -23,5 +26,6 @@ def shrunk(scan: Scan, structures: Sequence[np.ndarray], share: float) -> tuple[
         place -= fft.ifftn(1j * wave * potential).real / step_mm
     content = ndimage.map_coordinates(scan.voxels != 0, places, order=0)
     voxels = ndimage.map_coordinates(scan.voxels, places, order=3, mode="nearest").clip(scan.voxels.min()) * content
-    left = [ndimage.map_coordinates(mask.astype(np.float32), places, order=1).sum(dtype=float) for mask in structures]
-    return scan.with_voxels(voxels), [1 - after / mask.sum() for after, mask in zip(left, structures, strict=True)]
+    masks = [*structures, *followed]
+    left = [ndimage.map_coordinates(mask.astype(np.float32), places, order=1).sum(dtype=float) for mask in masks]
+    return scan.with_voxels(voxels), [1 - after / mask.sum() for after, mask in zip(left, masks, strict=True)]

@@ -94,20 +94,23 @@ def recovery_rows(
 ) -> Iterator[list[object]]:
     names, structures = _CHANGES[dataset]
     names = names or scan_ids(dataset)[:4]
-    recovered = np.zeros((len(structures), len(shares), len(_KINDS)))
+    recovered = np.zeros((len(structures), len(shares), 3))
     for name in names:
         library, path, labels = files_of(dataset, name)
         scan, truth = read_scan(path), read_label_map(labels).voxels
-        before = measured(scan, library, settings, threads)[0]
+        before, found = measured(scan, library, settings, threads)
+        manual, automatic = ([np.isin(each, ids) for ids in structures] for each in (truth, found))
         for column, share in enumerate(shares):
-            changed, lost = shrunk(scan, [np.isin(truth, ids) for ids in structures], share)
+            changed, lost = shrunk(scan, manual, share, followed=automatic)
             after = measured(changed, library, settings, threads)[0]
             for row, ids in enumerate(map(list, structures)):
                 seen = 1 - after[:, ids].sum(axis=1) / before[:, ids].sum(axis=1)
-                recovered[row, column] += 100 * seen / lost[row] / len(names)
+                recovered[row, column] += (
+                    100 * np.array([*seen / lost[row], seen[0] / lost[len(manual) + row]]) / len(names)
+                )
     for ids, by_share in zip(structures, recovered, strict=True):
         title = " and ".join(library.table.by_id(n).name for n in ids)
-        yield [f"{dataset}: {title}", *(f"{soft:.0f} ({counted:.0f})" for soft, counted in by_share)]
+        yield [f"{dataset}: {title}", *(" / ".join(f"{each:.0f}" for each in cell) for cell in by_share)]
 
 
 def main() -> None:
@@ -120,7 +123,13 @@ def main() -> None:
     settings = settings_from(args)
     if args.part == "changes":
         rows = (row for name in args.libraries for row in recovery_rows(name, args.shares, settings, args.threads))
-        print_table(["% of the loss measured: soft (counted)", *(f"{share:.0%}" for share in args.shares)], rows)
+        print_table(
+            [
+                "% measured: soft / counted / soft, of the automatic label's loss",
+                *(f"{share:.0%}" for share in args.shares),
+            ],
+            rows,
+        )
     else:
         names = scan_ids() if args.part == "test" else list(AtlasLibrary(library_path()).ids)
         print_agreement(names, settings, args.threads)

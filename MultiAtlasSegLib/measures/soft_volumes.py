@@ -25,5 +25,8 @@ def probability_of(fused: Fused, code: int, box: Box) -> np.ndarray:
 
 
 def _ceded(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the part of a voxel that goes to the runner-up, from its share of the vote and the winner's."""
-    return np.asarray(second / np.maximum(first + second, np.float32(1e-9)))
+    """Return the part of a voxel that goes to the runner-up, from its share of the vote and the winner's.
+
+    Shares are squared: votes scatter more than their outcome errs, and the scatter leans to the atlases' own sizes.
+    """
+    return np.asarray(second * second / np.maximum(first * first + second * second, np.float32(1e-9)))

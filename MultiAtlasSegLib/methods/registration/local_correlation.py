@@ -38,7 +38,7 @@ class LocalCorrelationRegistration(Registration):
     )
     uses_second_channel = True
 
-    iterations: tuple[int, ...] = iterations_option(15, 10, 6)
+    iterations: tuple[int, ...] = iterations_option(15, 10, 4)
     force_sigma: float = force_sigma_option(0.7)
     field_sigma: float = field_sigma_option()
     second_channel_weight: float = second_channel_option()

@@ -9,7 +9,10 @@ from support.releases import RELEASES, interface, recorded, runs
 from support.releases.breaks import breaks
 
 # Defaults that were changed on purpose, for better results under the same keys: {key: why}.
-RETUNED = {"selection.mirror": "mirrored atlases bias the asymmetry between left and right"}
+RETUNED = {
+    "selection.mirror": "mirrored atlases bias the asymmetry between left and right",
+    "local_correlation.iterations": "two more at full resolution add a tenth to the time and under 0.001 to Dice",
+}
 
 
 def test_commands_and_flags_stay(release):
