@@ -7,7 +7,7 @@ lives in a ring of five planes, and its window sums in a ring of rows, so both s
 import numpy as np
 
 from MultiAtlasSegLib.kernels.compiled import vectors as v
-from MultiAtlasSegLib.kernels.compiled.jit import inline, loop
+from MultiAtlasSegLib.kernels.compiled.jit import inline, loop, part
 from MultiAtlasSegLib.kernels.compiled.vectors import LANES, Vector, load, mul_add, store
 from MultiAtlasSegLib.kernels.reference.correlation import LEVELS
 from MultiAtlasSegLib.kernels.windows import OWN, RADIUS, SIDE, SUMMED, WARPED, WINDOW_VOXELS
@@ -18,8 +18,8 @@ _ROWS_AHEAD = 3  # rows are too short for the processor to foresee the next ones
 
 
 def pack_corners(volume: np.ndarray) -> np.ndarray:
-    _, ny, nz = volume.shape
-    packed = np.empty(volume.shape, np.uint64)
+    nx, ny, nz = volume.shape
+    packed = np.empty((nx, ny, nz + 1), np.uint32)
     _pack(volume, v.scratch(2, ny, v.whole_vectors(nz + 1), dtype=np.int32), packed.view(np.int32))
     return packed
 
@@ -36,25 +36,17 @@ def _pack(volume: np.ndarray, levels: np.ndarray, words: np.ndarray) -> None:
                 store(levels, now + j * row + k, v.to_ints(values * LEVELS + 0.5))
             levels[i & 1, j, nz] = levels[i & 1, j, nz - 1]
         for j in range(ny if i else 0):
-            step, out = row if j + 1 < ny else 0, ((i - 1) * ny + j) * nz
-            for k in range(0, nz, LANES):
-                near, far = _square(levels, before + j * row + k, step), _square(levels, now + j * row + k, step)
-                first, second = v.interleaved(near, far)
-                v.store_within(words, 2 * (out + k), first)
-                v.store_within(words, 2 * (out + k) + LANES, second)
+            step = row if j + 1 < ny else 0
+            for k in range(0, nz + 1, LANES):
+                at = j * row + k
+                near = load(levels, before + at) | load(levels, before + at + step) << 8
+                far = load(levels, now + at) | load(levels, now + at + step) << 8
+                v.store_within(words, ((i - 1) * ny + j) * (nz + 1) + k, near | far << 16)
 
 
-@inline
-def _square(levels: np.ndarray, at: int, row: int) -> Vector:
-    low = load(levels, at) | load(levels, at + 1) << 8
-    return low | load(levels, at + row) << 16 | load(levels, at + row + 1) << 24
-
-
-def warp_planes(
-    packed: np.ndarray, positions: np.ndarray, spans: np.ndarray, planes: range, warped: np.ndarray, margin: int
-) -> None:
-    """Warp the `WARPED` spans of some planes into `warped`, a ring of planes whose rows start after a `margin`."""
-    _warp(packed.view(np.int32), positions, spans, planes.start, planes.stop, warped, margin, *_warp_room(positions))
+def warp_spans(packed: np.ndarray, positions: np.ndarray, spans: np.ndarray, warped: np.ndarray) -> None:
+    """Fill the `WARPED` spans of a volume. Up to a vector after each is overwritten."""
+    _warp_all(packed.view(np.int32), positions, spans, warped, *_warp_room(positions))
 
 
 def _warp_room(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -74,14 +66,14 @@ def _split(control: np.ndarray, at: int, step: int, size: int) -> tuple[Vector, 
 
 
 @inline
-def _face(word: Vector, fy: Vector, fz: Vector) -> Vector:
+def _face(word: Vector, fx: Vector, fy: Vector) -> Vector:
     a, b = v.to_floats(word & 255), v.to_floats(word >> 8 & 255)
     c, d = v.to_floats(word >> 16 & 255), v.to_floats(word >> 24)
-    low = mul_add(fz, b - a, a)
-    return mul_add(fy, mul_add(fz, d - c, c) - low, low)
+    low = mul_add(fy, b - a, a)
+    return mul_add(fx, mul_add(fy, d - c, c) - low, low)
 
 
-@loop
+@part
 def _warp(
     words: np.ndarray,
     positions: np.ndarray,
@@ -94,8 +86,9 @@ def _warp(
     cells: np.ndarray,
     fractions: np.ndarray,
 ) -> None:
+    """Warp the `WARPED` spans of some planes into `warped`, a ring of planes whose rows start after a `margin`."""
     _, cx, cy, cz = positions.shape
-    mx, my, mz = words.shape[0], words.shape[1], words.shape[2] // 2
+    mx, my, mz = words.shape
     ring, ny, row = warped.shape
     plane, line = control.shape[1], fractions.shape[1]
     for i in range(first, stop):
@@ -110,19 +103,32 @@ def _warp(
                 at = (j >> 1) * cz + (k >> 1)
                 x, fx = _split(control, at, step, mx)
                 y, fy = _split(control, plane + at, step, my)
-                z, fz = _split(control, 2 * plane + at, step, mz)
-                store(cells, k, (x * my + y) * mz + z << 1)
+                z, fz = _split(control, 2 * plane + at, step, mz - 1)
+                store(cells, k, (x * my + y) * mz + z)
                 store(fractions, k, fx)
                 store(fractions, line + k, fy)
                 store(fractions, 2 * line + k, fz)
             for k in range(start, end, LANES):
-                v.prefetch(words, cells[k] + 2 * _ROWS_AHEAD * mz)
-                v.prefetch(words, cells[k + LANES // 2] + 2 * _ROWS_AHEAD * mz)
+                v.prefetch(words, cells[k] + _ROWS_AHEAD * mz)
+                v.prefetch(words, cells[k + LANES // 2] + _ROWS_AHEAD * mz)
                 near_word, far_word = v.gather_pairs(words, 0, cells, k)
-                fy, fz = load(fractions, line + k), load(fractions, 2 * line + k)
-                low = _face(near_word, fy, fz)
-                value = mul_add(load(fractions, k), _face(far_word, fy, fz) - low, low)
+                fx, fy = load(fractions, k), load(fractions, line + k)
+                low = _face(near_word, fx, fy)
+                value = mul_add(load(fractions, 2 * line + k), _face(far_word, fx, fy) - low, low)
                 v.store_within(warped, out + k, value * (1 / LEVELS))
+
+
+@loop
+def _warp_all(
+    words: np.ndarray,
+    positions: np.ndarray,
+    spans: np.ndarray,
+    warped: np.ndarray,
+    control: np.ndarray,
+    cells: np.ndarray,
+    fractions: np.ndarray,
+) -> None:
+    _warp(words, positions, spans, 0, len(warped), warped, 0, control, cells, fractions)
 
 
 def correlation_force(
@@ -135,15 +141,31 @@ def correlation_force(
     noise: float,
     force: np.ndarray,
 ) -> float:
-    nx, ny, nz = fixed.shape
+    _, ny, nz = fixed.shape
     row = v.whole_vectors(nz) + 5 * LANES
-    words, room = packed.view(np.int32), _warp_room(positions)
-    moving, sums, columns, pulls = v.scratch(SIDE, ny, row), v.scratch(8, 3, row), v.scratch(3, row), v.scratch(3, row)
+    room = (v.scratch(SIDE, ny, row), v.scratch(8, 3, row), v.scratch(3, row), v.scratch(3, row), *_warp_room(positions))
     force.fill(0)
+    return _sweep(fixed, fixed_mean, fixed_scale, spans, packed.view(np.int32), positions, float(noise), force, room)
+
+
+@loop
+def _sweep(
+    fixed: np.ndarray,
+    fixed_mean: np.ndarray,
+    fixed_scale: np.ndarray,
+    spans: np.ndarray,
+    words: np.ndarray,
+    positions: np.ndarray,
+    noise: float,
+    force: np.ndarray,
+    room: tuple[np.ndarray, ...],
+) -> float:
+    moving, sums, columns, pulls, control, cells, fractions = room
     score = 0.0
-    for i in range(RADIUS, nx - RADIUS):
-        _warp(words, positions, spans, i + RADIUS if i > RADIUS else 0, i + RADIUS + 1, moving, LANES, *room)
-        score += _add_force(fixed, fixed_mean, fixed_scale, spans, i, moving, float(noise), force, sums, columns, pulls)
+    for i in range(RADIUS, len(fixed) - RADIUS):
+        first = i + RADIUS if i > RADIUS else 0
+        _warp(words, positions, spans, first, i + RADIUS + 1, moving, LANES, control, cells, fractions)
+        score += _add_force(fixed, fixed_mean, fixed_scale, spans, i, moving, noise, force, sums, columns, pulls)
     return score
 
 
@@ -158,7 +180,7 @@ def _tent(array: np.ndarray, at: int) -> Vector:
     return mul_add(load(array, at - 1) + load(array, at + 1), 0.5, load(array, at))
 
 
-@loop
+@part
 def _add_force(
     fixed: np.ndarray,
     fixed_mean: np.ndarray,

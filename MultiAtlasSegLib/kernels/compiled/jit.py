@@ -32,6 +32,11 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
+def part(function: Function) -> Function:
+    """As `inline`, for a large function that a kernel calls in one place: it is not compiled on its own first."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def _cached(function: Function, options: dict[str, Any]) -> Function:
     function.__qualname__ += f"_{_SHARED_CODE:08x}"  # names the cache's file, which so follows the shared code too
     try:

@@ -10,6 +10,7 @@ from MultiAtlasSegLib.kernels.windows import RADIUS, SIDE, WINDOW_VOXELS
 _ZERO, _ONE, _PER_VOXEL = np.float32(0), np.float32(1), np.float32(1 / WINDOW_VOXELS)
 _PADDED = 128  # a patch, and zeros up to a whole number of vectors
 _PATCH_ROOM = _PADDED + LANES
+_STRIP_VOXELS = 3000  # of a plane at a time, so that all shifts read from a second-level cache of 512 kB
 _NO_CODE = 1 << 16
 
 
@@ -77,7 +78,8 @@ def _search(
     while first < len(centres):
         for n in range(needed.shape[1]):
             needed[0, n] = needed[1, n] = needed[2, n] = False
-        stop, limit, start = first, (centres[first] // plane + 1) * plane, centres[first] - reach
+        stop, start = first, centres[first] - reach
+        limit = min((centres[first] // plane + 1) * plane, centres[first] + max(_STRIP_VOXELS, 16 * row))
         while stop < len(centres) and centres[stop] < limit:
             corner = centres[stop] - centres[first]
             for j in range(SIDE):

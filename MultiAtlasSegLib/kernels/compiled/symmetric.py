@@ -3,7 +3,7 @@
 import numpy as np
 
 from MultiAtlasSegLib.kernels.compiled import vectors as v
-from MultiAtlasSegLib.kernels.compiled.correlation import warp_planes
+from MultiAtlasSegLib.kernels.compiled.correlation import warp_spans
 from MultiAtlasSegLib.kernels.compiled.jit import loop
 from MultiAtlasSegLib.kernels.compiled.vectors import LANES
 from MultiAtlasSegLib.kernels.reference.symmetric import FLAT
@@ -14,7 +14,7 @@ def warp_by_control_grid(packed: np.ndarray, positions: np.ndarray) -> np.ndarra
     nx, ny, nz = (2 * size - 1 for size in positions.shape[1:])
     warped, spans = np.empty((nx, ny, nz), np.float32), np.zeros((nx, ny, 3, 2), np.int32)
     spans[:, :, WARPED, 1] = nz
-    warp_planes(packed, positions, spans, range(nx), warped, 0)
+    warp_spans(packed, positions, spans, warped)
     return warped
 
 

@@ -14,14 +14,14 @@ _PLANES = 12  # at a time; an even number
 
 
 def pack_corners(volume: np.ndarray) -> np.ndarray:
-    """Round intensities from 0 to 1 to bytes, and give each voxel its cell's eight corners as one uint64.
+    """Round intensities from 0 to 1 to bytes, and give each voxel its cell's four corners at its own z as one uint32.
 
-    One memory read then serves a whole interpolation. Byte `4 dx + 2 dy + dz`, from the lowest, is that corner.
+    Byte `2 dx + dy`, from the lowest, is that corner. The last z is repeated, so the entry after a voxel's always holds
+    its cell's other four corners, and one memory read serves a whole interpolation.
     """
     packed = np.pad((np.clip(volume, 0, 1) * np.float32(LEVELS) + np.float32(0.5)).astype(np.uint8), (0, 1), "edge")
-    pairs = packed[:, :, :-1] | packed[:, :, 1:].astype(np.uint16) << 8
-    squares = pairs[:, :-1] | pairs[:, 1:].astype(np.uint32) << 16
-    return np.asarray(squares[:-1] | squares[1:].astype(np.uint64) << np.uint64(32))
+    pairs = packed[:, :-1] | packed[:, 1:].astype(np.uint16) << 8
+    return np.asarray(pairs[:-1] | pairs[1:].astype(np.uint32) << 16)
 
 
 def correlation_force(
@@ -78,13 +78,14 @@ def _warp_plane(packed: np.ndarray, positions: np.ndarray, i: int) -> np.ndarray
     points[:, ::2, 1::2] = (control[:, :, 1:] + control[:, :, :-1]) * np.float32(0.5)
     points[:, 1::2] = (points[:, 2::2] + points[:, :-2:2]) * np.float32(0.5)
     for axis in range(3):
-        points[axis].clip(0, packed.shape[axis] - 1, out=points[axis])
+        points[axis].clip(0, packed.shape[axis] - 1 - (axis == 2), out=points[axis])
     floor = np.floor(points)
     points -= floor
     i_low, j_low, k_low = floor.astype(np.int32).reshape(3, -1)
-    cells = packed.ravel().take((i_low * packed.shape[1] + j_low) * packed.shape[2] + k_low)
-    corners = cells.astype("<u8", copy=False).view(np.uint8).reshape(-1, 8).T.astype(np.float32, order="C")
-    for fraction in points.reshape(3, -1):
+    cells = (i_low * packed.shape[1] + j_low) * packed.shape[2] + k_low
+    words = np.stack([packed.ravel()[side:].take(cells) for side in range(2)]).astype("<u4", copy=False)
+    corners = words.view(np.uint8).reshape(2, -1, 4).swapaxes(1, 2).astype(np.float32, order="C").reshape(8, -1)
+    for fraction in (points[2].ravel(), points[0].ravel(), points[1].ravel()):
         low, corners = np.split(corners, 2)
         corners -= low
         corners *= fraction

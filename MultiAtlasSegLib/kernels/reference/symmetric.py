@@ -11,7 +11,7 @@ FLAT = 1e-3  # a window with less than this share of the noise's variance is pad
 
 def warp_by_control_grid(packed: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Sample an image from `pack_corners` at `positions` (3, *control.shape), and halfway between them."""
-    volume = (packed & np.uint64(255)).astype(np.float32) * np.float32(1 / LEVELS)
+    volume = (packed[:, :, :-1] & 255).astype(np.float32) * np.float32(1 / LEVELS)
     lines = [np.arange(2 * size - 1, dtype=np.float32) / 2 for size in positions.shape[1:]]
     points = np.stack([sample_lattice(part, *lines) for part in positions])
     return sample_linear(volume, points.reshape(3, -1), True).reshape(points.shape[1:])
