@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from MultiAtlasSegLib.atlases.layout import IMAGES, TABLE_NAME, AtlasFiles, find
 from MultiAtlasSegLib.atlases.naming import Naming, name_labels, require_matchable
 from MultiAtlasSegLib.atlases.packs import LEARNED, SETTINGS, is_pack, library_contents, read_manifest
 from MultiAtlasSegLib.atlases.sides import swapped_sides
+from MultiAtlasSegLib.atlases.standard import cached_standard_atlas
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
 from MultiAtlasSegLib.atlases.summary import AtlasSummary
 from MultiAtlasSegLib.atlases.tracing import Tracing, judge_tracing, shown_structures
@@ -140,6 +142,11 @@ class AtlasLibrary:
         atlas, progress = self._stored(atlas_id), progress or Progress()
         return atlas.load(self._codes(atlas_id, progress), self._initial_codes(atlas, progress), progress)
 
+    def load_standard(self, atlas_id: str) -> Atlas:
+        """Return an atlas ready to register: cropped to its content, with intensities from 0 to 1."""
+        self._stored(atlas_id).require_unchanged()
+        return cached_standard_atlas(atlas_id, self.atlas_hash(atlas_id), lambda: self.load(atlas_id))
+
     def summary(self, atlas_id: str) -> AtlasSummary:
         facts, codes = self._stored(atlas_id).facts(Progress()), self._codes(atlas_id)
         count = self.table.code_count
@@ -172,10 +179,10 @@ class AtlasLibrary:
 
     def tracing(self, backend: Backend | None = None, progress: Progress | None = None) -> Tracing:
         """Return which of the structures that each atlas lacks are taken as untraced, and which as absent."""
-        compute = backend or Backend()
+        compute, all_extents = backend or Backend(), functools.cache(self.extents)
 
         def shown(first: str, second: str) -> np.ndarray:
-            hashes, extents = (self.atlas_hash(first), self.atlas_hash(second)), self.extents()
+            hashes, extents = (self.atlas_hash(first), self.atlas_hash(second)), all_extents()
             pair, count = (extents[first], extents[second]), self.table.code_count
             return shown_structures(lambda: (self.load(first), self.load(second)), hashes, pair, count, compute.serial)
 

@@ -7,7 +7,6 @@ from typing import Protocol
 
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.atlases.mirroring import mirrored
-from MultiAtlasSegLib.atlases.standard import standard_atlas
 from MultiAtlasSegLib.core.atlas import Atlas
 
 
@@ -40,7 +39,7 @@ class AtlasSet:
 
     def load(self, atlas_id: str, *, is_mirrored: bool = False) -> Atlas:
         """Return an atlas ready to register: cropped, with intensities from 0 to 1."""
-        atlas = standard_atlas(self.library.load(atlas_id))
+        atlas = self.library.load_standard(atlas_id)
         for change in self.changes:
             atlas = change.apply(atlas)
         return mirrored(atlas, self.library.table) if is_mirrored else atlas
