@@ -42,12 +42,12 @@ class Case:
 
 
 CASES = {
-    "fast": Case("0.25 G", ("--recipe", "fast")),
-    "default": Case("0.5 G, 1.5 GB"),
+    "fast": Case("0.08 G", ("--recipe", "fast")),
+    "default": Case("0.18 G, 1.1 GB"),
     "hippocampi": Case("", ("--structures", "47", "48")),
     "numpy": Case("4 G", ("--backend", "numpy")),
     "head": Case("1 G, 3 GB", scan="heads/IBSR_01.mgz"),
-    "best": Case("3 G", ("--recipe", "best")),
+    "best": Case("0.28 G", ("--recipe", "best")),
     "autoseg": Case("5 G", ("--recipe", "autoseg")),
     "best-template": Case("", ("--recipe", "best-template")),
     "local-affine-demons": Case("", ("--recipe", "local-affine-demons")),
@@ -101,7 +101,7 @@ def print_threads() -> None:
     (one, labels), (two, same) = (min(runs[first::2], key=lambda run: run[0].seconds) for first in (0, 1))
     print(
         f"\nOne thread {one.seconds:.1f} s, two threads {two.seconds:.1f} s and {two.peak_gb:.2f} GB: "
-        f"{one.seconds / two.seconds:.2f} times as fast (target 1.6). Same labels: {np.array_equal(labels, same)}."
+        f"{one.seconds / two.seconds:.2f} times as fast (target 1.7). Same labels: {np.array_equal(labels, same)}."
     )
 
 
@@ -111,7 +111,7 @@ def print_first_run(threads: int) -> None:
         first, second = (
             segment_cost(scan_path(SCAN), library_path(), "--threads", threads, environment=empty)[0] for _ in range(2)
         )
-    print(f"\nWith every cache empty: {first.seconds - second.seconds:.0f} s longer than the next run (target 90).")
+    print(f"\nWith every cache empty: {first.seconds - second.seconds:.0f} s longer than the next run (target 16).")
 
 
 def main() -> None:
