@@ -54,7 +54,7 @@ class Backend:
         return cast(Kernel, _compiled_twin(reference))
 
     def announcing_compilation(self, progress: Progress) -> AbstractContextManager[None]:
-        """Return a block within which the user is told, once, if kernels have to be compiled."""
+        """Return a block within which the user is told if kernels have to be compiled."""
         if self.name == "numpy":
             return nullcontext()
         from MultiAtlasSegLib.kernels.compiled.first_use import announcing_compilation

@@ -90,22 +90,22 @@ def segment(
     settings = settings.with_values({"output.dicom_seg": True}) if dicom_seg else settings
     library = atlases if isinstance(atlases, AtlasLibrary) else AtlasLibrary(atlases)
     compute = Backend.choose(backend, threads)
-    run = open_run(
-        scan,
-        library.subset(only=only, exclude=exclude),
-        settings,
-        compute,
-        progress.part(0, 0.04),
-        structures=structures,
-        second_channel=second_channel,
-        mask=mask,
-        initial_labels=initial_labels,
-        series=series,
-        lesion=lesion,
-        roi=roi,
-        measure=measure,
-    )
     with compute.announcing_compilation(progress):
+        run = open_run(
+            scan,
+            library.subset(only=only, exclude=exclude),
+            settings,
+            compute,
+            progress.part(0, 0.04),
+            structures=structures,
+            second_channel=second_channel,
+            mask=mask,
+            initial_labels=initial_labels,
+            series=series,
+            lesion=lesion,
+            roi=roi,
+            measure=measure,
+        )
         labellings = label_sides(run.subject, run.job, run.recording(progress).part(0.04, 0.97))
     return finish_run(run, labellings, progress.part(0.97, 1))
 

@@ -109,8 +109,8 @@ def _warp(
                 store(fractions, line + k, fy)
                 store(fractions, 2 * line + k, fz)
             for k in range(start, end, LANES):
-                v.prefetch(words, cells[k] + _ROWS_AHEAD * mz)
-                v.prefetch(words, cells[k + LANES // 2] + _ROWS_AHEAD * mz)
+                for lane in range(0, LANES, 4):
+                    v.prefetch(words, cells[np.uint64(k + lane)] + my * mz)
                 near_word, far_word = v.gather_pairs(words, 0, cells, k)
                 fx, fy = load(fractions, k), load(fractions, line + k)
                 low = _face(near_word, fx, fy)
@@ -143,7 +143,13 @@ def correlation_force(
 ) -> float:
     _, ny, nz = fixed.shape
     row = v.whole_vectors(nz) + 5 * LANES
-    room = (v.scratch(SIDE, ny, row), v.scratch(8, 3, row), v.scratch(3, row), v.scratch(3, row), *_warp_room(positions))
+    room = (
+        v.scratch(SIDE, ny, row),
+        v.scratch(8, 3, row),
+        v.scratch(3, row),
+        v.scratch(3, row),
+        *_warp_room(positions),
+    )
     force.fill(0)
     return _sweep(fixed, fixed_mean, fixed_scale, spans, packed.view(np.int32), positions, float(noise), force, room)
 
@@ -250,6 +256,7 @@ def _add_force(
             for k in range(start, end + 1, 2 * LANES):
                 at, point = axis * row + LANES + k, ((axis * cx + (i >> 1)) * cy + (j >> 1)) * cz + (k >> 1)
                 gathered = v.even_lanes(_tent(pulls, at), _tent(pulls, at + LANES)) * share
+                v.prefetch(force, point + (cy + _ROWS_AHEAD) * cz)
                 _add(force, point, gathered)
                 if j & 1:
                     _add(force, point + cz, gathered)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,7 +25,9 @@ def kernel(function: Function) -> Function:
 
 def loop(function: Function) -> Function:
     """As `kernel`, for a function whose caller allocates all its arrays. That compiles several times as fast."""
-    return _cached(function, {**_OPTIONS, "_nrt": False})
+    compiled = _cached(function, {**_OPTIONS, "_nrt": False})
+    _load_without_compiler(getattr(compiled, "_cache", None))
+    return compiled
 
 
 def inline(function: Function) -> Function:
@@ -43,3 +46,16 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**options)(function))
+
+
+def _load_without_compiler(cache: Any) -> None:
+    """Before it loads a kernel, numba imports all that it can compile, and SciPy's BLAS. A `loop` needs none of it."""
+    if not (hasattr(cache, "_load_overload") and hasattr(cache, "_guard_against_spurious_io_errors")):
+        return
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load_overload

@@ -2,14 +2,26 @@
 
 import numpy as np
 
-from MultiAtlasSegLib.kernels.compiled.jit import kernel
+from MultiAtlasSegLib.kernels.compiled.jit import loop
 
 
-@kernel
 def tally(labels: np.ndarray, weights: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    codes, shares = np.zeros((2, labels.shape[1]), np.uint16), np.zeros((2, labels.shape[1]), np.float32)
+    _count(labels, weights, float(weights.sum()), evidence, codes, shares, np.zeros(1 << 16))
+    return codes, shares
+
+
+@loop
+def _count(
+    labels: np.ndarray,
+    weights: np.ndarray,
+    total: float,
+    evidence: np.ndarray,
+    codes: np.ndarray,
+    shares: np.ndarray,
+    votes: np.ndarray,
+) -> None:
     atlases, count = labels.shape
-    codes, shares = np.zeros((2, count), np.uint16), np.zeros((2, count), np.float32)
-    votes, total = np.zeros(1 << 16), weights.sum()
     for n in range(count):
         for atlas in range(atlases):
             votes[labels[atlas, n]] += weights[atlas]
@@ -23,4 +35,3 @@ def tally(labels: np.ndarray, weights: np.ndarray, evidence: np.ndarray) -> tupl
             votes[code] = 0
         for atlas in range(atlases):
             votes[labels[atlas, n]] = 0
-    return codes, shares
