@@ -273,15 +273,26 @@ def run_record(
     }
 
 
+def _itk_version() -> str:
+    """Read it from the package's record where there is one: most runs do not load ITK, which is slow and large."""
+    import importlib.metadata
+
+    try:
+        return importlib.metadata.version("SimpleITK")
+    except importlib.metadata.PackageNotFoundError:
+        import SimpleITK as sitk
+
+        return str(sitk.Version.VersionString())
+
+
 def _versions(backend: Backend) -> dict[str, str]:
     import scipy
-    import SimpleITK as sitk
 
     used = ["numpy", "numba"] if backend.name == "numba" else ["numpy"]
     return {
         "multiatlasseg": __version__,
         "python": platform.python_version(),
         "scipy": scipy.__version__,
-        "SimpleITK": sitk.Version.VersionString(),
+        "SimpleITK": _itk_version(),
         **{name: sys.modules[name].__version__ for name in used},
     }

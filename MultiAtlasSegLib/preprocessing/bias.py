@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-import SimpleITK as sitk
 
 from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.grid import Grid, bounding_box
@@ -26,6 +25,8 @@ _ITK_THREADS = threading.Lock()
 
 def n4_bias(scan: Scan, region: np.ndarray, *, backend: Backend, progress: Progress) -> Scan:
     """Return the factor by which a scan is too bright, judged from `region`, where its geometric mean is 1."""
+    import SimpleITK as sitk
+
     flat = scan.with_voxels(np.ones(scan.grid.shape, np.float32))
     box = bounding_box(region)
     if box is None:
@@ -53,6 +54,8 @@ def n4_bias(scan: Scan, region: np.ndarray, *, backend: Backend, progress: Progr
 @contextmanager
 def _one_itk_thread() -> Iterator[None]:
     """N4's sums depend on the number of threads, and its inner filters take that from ITK's global setting alone."""
+    import SimpleITK as sitk
+
     with _ITK_THREADS:
         before = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
         sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)

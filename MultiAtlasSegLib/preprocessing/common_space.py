@@ -12,7 +12,6 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.imaging.rigid import nearest_rigid, register_rigid
 from MultiAtlasSegLib.imaging.warping import resample_scan, warp_labels
-from MultiAtlasSegLib.io.transforms import write_transform
 from MultiAtlasSegLib.io.writers import write_volume
 from MultiAtlasSegLib.preprocessing.channels import masked
 from MultiAtlasSegLib.preprocessing.options import PreparationOptions
@@ -60,6 +59,8 @@ def to_common_space(
         return masked(resample_scan(scan, grid, backend=backend), inside)
 
     if options.save_common_space:
+        from MultiAtlasSegLib.io.transforms import write_transform  # loads ITK, which most runs do without
+
         placed = Grid(grid.shape, np.linalg.inv(template_to_scan) @ grid.index2world)
         shown, rigid = resample_scan(saved, grid, backend=backend), Transform(template_to_scan)
         job.log.files[f"{_FOLDER}/transform.tfm"] = partial(write_transform, rigid, moving=input_grid)

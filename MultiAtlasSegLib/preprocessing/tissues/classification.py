@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import SimpleITK as sitk
 
 from MultiAtlasSegLib.context import Finding, Job, Subject
 from MultiAtlasSegLib.core.images import LabelMap, Scan
@@ -38,6 +37,8 @@ def classify_tissues(
 
 def _flowed(voxels: np.ndarray) -> np.ndarray:
     """Lessen noise and keep edges, by curvature flow. Counted in voxels, it is stable at any voxel size."""
+    import SimpleITK as sitk
+
     flowed = sitk.CurvatureFlow(sitk.GetImageFromArray(voxels), _FLOW_STEP, _FLOW_STEPS)
     return np.asarray(np.maximum(sitk.GetArrayViewFromImage(flowed), 0), np.float32)
 
