@@ -30,7 +30,7 @@ SUBJECTS = {recipe: recipe.replace("-", "") for recipe in recipe_descriptions()}
 def with_every_output(recipe):
     """Iterations change no file's name, so they are few."""
     settings = Settings.recipe(recipe)
-    changes = {}
+    changes = {"output.probabilities": "Left Hippocampus"}
     for key, value in settings.values().items():
         if isinstance(value, bool) and (key.startswith("output.") or ".save_" in key):
             changes[key] = True
@@ -59,7 +59,6 @@ def derivatives(tmp_path_factory, phantom):
     write_volume(LabelMap(np.roll(labels.voxels, 1, axis=0), labels.grid), corrected)
     (output / ".bidsignore").write_text("*.html\n*.csv\n")  # as an earlier version left it: incomplete
     measure(corrected, measure={"t1": raw / "sub-fast/ses-a/anat/sub-fast_ses-a_T1w.nii.gz"})
-    measure(output / "sub-autoseg/ses-a/anat", measure={"T1": head})
     return output
 
 
@@ -68,9 +67,7 @@ def test_every_output_of_every_recipe_passes_the_validator(derivatives):
     written = {
         name for name in OUTPUT_NAMES for scan in scans if (derivatives / scan.folder / scan.output_name(name)).exists()
     }
-    assert written == set(OUTPUT_NAMES) - {
-        "labels.seg.dcm"
-    }  # a BIDS scan is never DICOM - {"labels.seg.dcm"}  # a BIDS dataset holds no DICOM
+    assert written == set(OUTPUT_NAMES) - {"labels.seg.dcm"}  # a BIDS scan is never DICOM
     assert validator_issues(derivatives) == []
 
 
