@@ -10,19 +10,31 @@ from MultiAtlasSegLib.kernels.windows import RADIUS, SIDE, WINDOW_VOXELS
 _ZERO, _ONE, _PER_VOXEL = np.float32(0), np.float32(1), np.float32(1 / WINDOW_VOXELS)
 _PADDED = 128  # a patch, and zeros up to a whole number of vectors
 _PATCH_ROOM = _PADDED + LANES
-_STRIP_VOXELS = 3000  # of a plane at a time, so that all shifts read from a second-level cache of 512 kB
+_RUN_VOXELS = 8 * LANES  # are searched at a time, so that all shifts read from the nearest cache
 _NO_CODE = 1 << 16
 
 
 def best_shifts(
     scan: np.ndarray, atlas: np.ndarray, centres: np.ndarray, shifts: np.ndarray, plane: int, row: int, noise: float
 ) -> np.ndarray:
-    chosen, room = np.empty(len(centres), np.int64), v.whole_vectors(plane + 4 * row) + 4 * LANES
-    moments, sums = v.scratch(2, len(atlas) + plane + 2 * LANES), v.scratch(5, room)
-    needed, starts = np.empty((3, room // LANES), np.bool_), np.empty((3, room // LANES), np.int64)
     lowest, highest = int(centres[0] + shifts.min()), int(centres[-1] + shifts.max())
+    moments = np.empty((2, len(atlas) + plane + 2 * LANES), np.float32)
+    sums = v.scratch(4, v.whole_vectors(plane + 4 * row) + 4 * LANES)
     _window_moments(atlas, lowest, highest, plane, row, noise, moments, sums)
-    _search(scan, atlas, centres, shifts, plane, row, moments, chosen, sums, np.zeros(room, np.int32), needed, starts)
+    # Shifts that differ by a plane read the same voxels, so they are searched in threes. Each has a row of `columns`.
+    bases: list[int] = []
+    rows: dict[int, int] = {}
+    for shift in sorted(shifts.tolist()):
+        if shift not in rows:
+            rows |= {shift + step * plane: 3 * len(bases) + step for step in range(3)}
+            bases.append(shift)
+    columns = v.scratch(3 * len(bases) + 1, _RUN_VOXELS + 2 * LANES)
+    search = (shifts.astype(np.int64), np.array([rows[shift] for shift in shifts.tolist()]), np.array(bases))
+    beyond = int(centres[-1]) + RADIUS * (plane + row + 1) + max(bases[-1] + 2 * plane, 0) + LANES - len(scan)
+    if beyond > 0:  # the last vector, or the spare shifts of a three
+        scan, atlas = np.pad(scan, (0, beyond)), np.pad(atlas, (0, beyond))
+    chosen, winners = np.empty(len(centres), np.int64), np.empty(_RUN_VOXELS, np.int32)
+    _search(scan, atlas, centres, search, plane, row, moments, chosen, columns, winners)
     return chosen
 
 
@@ -61,60 +73,49 @@ def _search(
     scan: np.ndarray,
     atlas: np.ndarray,
     centres: np.ndarray,
-    shifts: np.ndarray,
+    search: tuple[np.ndarray, np.ndarray, np.ndarray],
     plane: int,
     row: int,
     moments: np.ndarray,
     chosen: np.ndarray,
-    sums: np.ndarray,
+    columns: np.ndarray,
     winners: np.ndarray,
-    needed: np.ndarray,
-    starts: np.ndarray,
 ) -> None:
-    """Windows are summed along x, y and z, a plane at a time, and each sum only in the vectors that a centre needs."""
-    reach, room, one = RADIUS * (plane + row + 1), sums.shape[1], np.int64(1)
-    rows, scan_sums, best = room, 2 * room, 3 * room  # places in `sums`, after the sums along x
-    first = 0
+    """For a run of centres, sum the products along x and y into `columns`, then along z. Its last row is the scan's."""
+    (shifts, rows, bases), width, one = search, columns.shape[1], np.int64(1)
+    own, zeros, first = columns.size - width, v.full(_ZERO), 0
     while first < len(centres):
-        for n in range(needed.shape[1]):
-            needed[0, n] = needed[1, n] = needed[2, n] = False
-        stop, start = first, centres[first] - reach
-        limit = min((centres[first] // plane + 1) * plane, centres[first] + max(_STRIP_VOXELS, 16 * row))
-        while stop < len(centres) and centres[stop] < limit:
-            corner = centres[stop] - centres[first]
-            for j in range(SIDE):
-                needed[0, (corner + j * row) // LANES] = needed[0, (corner + j * row + SIDE - 1) // LANES] = True
-            needed[1, corner // LANES] = needed[1, (corner + SIDE - 1) // LANES] = needed[2, corner // LANES] = True
+        stop = first + 1
+        while stop < len(centres) and centres[stop] < min(centres[first] + _RUN_VOXELS, centres[stop - 1] + LANES):
             stop += 1
-        along_x = along_y = along_z = 0
-        for n in range(needed.shape[1]):
-            starts[0, along_x] = starts[1, along_y] = starts[2, along_z] = n * LANES
-            along_x, along_y, along_z = along_x + needed[0, n], along_y + needed[1, n], along_z + needed[2, n]
-        for turn in range(-1, len(shifts)):  # the first turn sums the scan alone
-            shift = shifts[turn] if turn >= 0 else 0
-            for index in range(along_x):
-                at, total = start + starts[0, index], v.full(_ZERO)
-                if turn >= 0 and at + max(shift, 0) + 4 * plane + LANES <= len(scan):
+        start, size = centres[first] - RADIUS * (plane + row + 1), centres[stop - 1] - centres[first] + 1
+        for n in range(0, size + SIDE - 1, LANES):
+            total = zeros
+            for j in range(SIDE):
+                total += _five(scan, start + n + j * row, plane)
+            store(columns, own + n, total)
+            for group in range(len(bases)):
+                a = b = c = zeros
+                for j in range(SIDE):
+                    at = start + n + j * row
+                    moved = at + bases[np.uint64(group)]
+                    near, middle = load(atlas, moved), load(atlas, moved + plane)
                     for i in range(SIDE):
-                        total = mul_add(load(scan, at + i * plane), load(atlas, at + shift + i * plane), total)
-                else:
-                    for i in range(SIDE):
-                        factor = load_within(atlas, at + shift + i * plane) if turn >= 0 else v.full(_ONE)
-                        total = mul_add(load_within(scan, at + i * plane), factor, total)
-                store(sums, starts[0, index], total)
-            for index in range(along_y):
-                store(sums, rows + starts[1, index], _five(sums, starts[1, index], row))
-            for index in range(along_z):
-                n = starts[2, index]
-                total = _five(sums, rows + n, one)
-                if turn < 0:
-                    store(sums, scan_sums + n, total)
-                    store(sums, best + n, v.full(np.float32(-np.inf)))
-                    continue
-                covariance = total - load(sums, scan_sums + n) * load(moments, start + shift + n)
+                        values, far = load(scan, at + i * plane), load(atlas, moved + (i + 2) * plane)
+                        a, b, c = mul_add(values, near, a), mul_add(values, middle, b), mul_add(values, far, c)
+                        near, middle = middle, far
+                store(columns, 3 * group * width + n, a)
+                store(columns, (3 * group + 1) * width + n, b)
+                store(columns, (3 * group + 2) * width + n, c)
+        for n in range(0, size, LANES):
+            scan_sums, best = _five(columns, own + n, one), v.full(np.float32(-np.inf))
+            winner = v.full(np.int32(shifts[0]))
+            for turn in range(len(shifts)):
+                shift, products = shifts[turn], _five(columns, rows[turn] * width + n, one)
+                covariance = products - scan_sums * load(moments, start + shift + n)
                 score = covariance * load(moments, moments.shape[1] + start + shift + n)
-                store(winners, n, v.where(score > load(sums, best + n), shift, load(winners, n)))
-                store(sums, best + n, v.at_least(score, load(sums, best + n)))
+                winner, best = v.where(score > best, shift, winner), v.at_least(score, best)
+            store(winners, n, winner)
         for n in range(first, stop):
             chosen[n] = winners[centres[n] - centres[first]]
         first = stop

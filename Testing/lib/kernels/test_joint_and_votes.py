@@ -21,11 +21,12 @@ def patch(image, centre):
     return (values - values.mean()) / np.sqrt(values.var() + NOISE)
 
 
-def test_the_best_shift_is_that_of_an_exhaustive_search(backend):
+@pytest.mark.parametrize("radius", range(4))
+def test_the_best_shift_is_that_of_an_exhaustive_search(backend, radius):
     scan, atlas = np.random.default_rng(0).random((2, np.prod(SHAPE)), np.float32)
-    centres = inner(3, 2)
-    expected = [max(cube(1), key=lambda shift: patch(scan, c) @ patch(atlas, c + shift)) for c in centres]
-    assert backend.kernel(best_shifts)(scan, atlas, centres, cube(1), PLANE, ROW, NOISE).tolist() == expected
+    centres = inner(2 + radius, 2)
+    expected = [max(cube(radius), key=lambda shift: patch(scan, c) @ patch(atlas, c + shift)) for c in centres]
+    assert backend.kernel(best_shifts)(scan, atlas, centres, cube(radius), PLANE, ROW, NOISE).tolist() == expected
 
 
 @pytest.mark.parametrize(("count", "beta"), [(1, 2.0), (6, 2.0), (9, 1.5)])
