@@ -59,6 +59,7 @@ def mended(subject: Subject, candidates: Sequence[Candidate], job: Job, progress
         hidden |= _cavities(subject.mask.voxels != 0, subject, donors, job)
     if not hidden.any():
         return subject
+    job.log.methods["lesion"] = "graft"
     hidden = ndimage.binary_dilation(hidden, iterations=_RIM_VOXELS)
     scan, second = Pyramid(subject.scan, backend), job.second_channel(subject)
     target = CorrelationTarget(

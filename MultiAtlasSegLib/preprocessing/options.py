@@ -33,6 +33,12 @@ _PADFIELD = Citation(
 )
 # By step, in the pipeline's order, then by the name that the step gives in run.json.
 DESCRIPTIONS = {
+    "lesion": {
+        "graft": Description(
+            "A given lesion was left out of the labels and of the registration's cost: it was filled with the mean of "
+            "atlases that were registered to the rest of the scan."
+        )
+    },
     "skull_stripping": {
         "mask": Description("The scan was limited to a given brain mask."),
         "tissue-classes": Description(

@@ -40,6 +40,8 @@ def methods_paragraph(record: Mapping[str, Any], *, one_scan: bool = True) -> tu
     )
     if "second_channel" in record["inputs"]:
         opening += "A second channel was given with the scan. "
+    if any(row.get("soft_volume_mm3") is not None for row in record.get("structures", ())):
+        text += " Soft volumes are sums of label probabilities."
     return opening + text, sorted(citation.full for citation in citations.values())
 
 
