@@ -44,22 +44,21 @@ class LocalCorrelationRegistration(Registration):
     second_channel_weight: float = second_channel_option()
 
     def derived(self, subject: Subject, job: Job) -> dict[str, float]:
-        """Smooth more for thick structures, inside which the field would otherwise follow noise and texture."""
         voxels = structure_thickness_mm(subject, job.library, job.backend) / subject.scan.grid.spacing_mm.min()
-        stiffening = float(np.clip(np.floor(2 * voxels / _USUAL_THICKNESS_VOXELS + 0.25) / 2, 1, 4))
-        return {"force_sigma": self.force_sigma * stiffening, "field_sigma": self.field_sigma * stiffening**0.5}
+        return {"stiffening": float(np.clip(np.floor(2 * voxels / _USUAL_THICKNESS_VOXELS + 0.25) / 2, 1, 4))}
 
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend, second = job.backend, job.second_channel(subject)
         scan, scan_second = Pyramid(subject.scan, backend), Pyramid(second, backend) if second else None
-        sigmas = self.derived(subject, job)
+        # Inside thick structures a supple field follows noise and texture. Smoother steps need more iterations.
+        stiffening = self.derived(subject, job)["stiffening"]
         target = CorrelationTarget(
             scan,
             second=scan_second,
             second_channel_weight=self.second_channel_weight,
-            iterations=self.iterations,
-            force_sigma=sigmas["force_sigma"],
-            field_sigma=sigmas["field_sigma"],
+            iterations=[round(count * stiffening**0.5) for count in self.iterations],
+            force_sigma=self.force_sigma * stiffening**1.5,
+            field_sigma=self.field_sigma * stiffening**0.5,
             backend=backend,
         )
 
