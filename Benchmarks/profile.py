@@ -38,7 +38,7 @@ def system_operations(atlases: int) -> float:
 
 
 # From a kernel's arguments: the operations on single numbers, counted in its source. A multiply-add is one.
-OPERATIONS: dict[str, Callable[..., float]] = {
+OPERATIONS: dict[str, Any] = {
     "correlation_force": lambda *a: 140 * spanned(a[3]),  # 63 to warp, 40 for the window sums, 37 for the force
     "convolve": lambda volume, *taps: volume.size * sum(2 * len(each) - 1 for each in taps),
     "local_correlation": lambda *a: a[0].size * (8 * (2 * len(a[4]) - 1) + 9),
