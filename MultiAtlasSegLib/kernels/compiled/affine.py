@@ -10,7 +10,9 @@ _BLOCK = 256
 
 
 @inline
-def _locate(matrix: np.ndarray, axis: int, x: float, y: float, z: float, size: int) -> tuple[int, float, bool]:
+def _locate(
+    matrix: np.ndarray, axis: int | np.int64, x: float, y: float, z: float, size: int
+) -> tuple[int, float, bool]:
     position = matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
     clamped = min(position if position > 0 else 0.0, size - 1.0)
     low = min(int(clamped), size - 2)

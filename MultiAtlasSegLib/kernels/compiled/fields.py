@@ -101,7 +101,7 @@ def jacobian_determinant(field: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _slopes(field: np.ndarray, axis: int, i: int, j: int, k: int) -> tuple[Vector, Vector, Vector]:
+def _slopes(field: np.ndarray, axis: int | np.int64, i: int, j: int, k: int) -> tuple[Vector, Vector, Vector]:
     _, nx, ny, nz = field.shape
     at, columns = ((axis * nx + i) * ny + j) * nz + k, v.counting(k)
     back, front, up, down = min(i, 1), min(nx - 1 - i, 1), min(j, 1), min(ny - 1 - j, 1)

@@ -31,7 +31,7 @@ def _room(count: int, shape: tuple[int, ...], y_taps: np.ndarray, z_taps: np.nda
 
 
 @inline
-def _filtered(source: np.ndarray, at: int, stride: int, taps: np.ndarray) -> Vector:
+def _filtered(source: np.ndarray, at: int, stride: int | np.int64, taps: np.ndarray) -> Vector:
     total = load(source, at) * taps[0]
     if len(taps) > 1:  # the usual two taps stand outside the loop, which would cost as much as they do
         total = mul_add(load(source, at - stride) + load(source, at + stride), taps[1], total)

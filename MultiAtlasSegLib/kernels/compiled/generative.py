@@ -86,8 +86,9 @@ def update_memberships(
             posteriors[e] /= total
         agreeing = np.float32(0)
         for m in range(atlases):
-            memberships[first + v, m] = updated[m] / total
-            agreeing += updated[m] / total * field[m]
+            membership = updated[m] / total
+            memberships[first + v, m] = membership
+            agreeing += membership * field[m]
         log_totals += np.log(total)
         agreement += float(agreeing)
     return log_totals, agreement

@@ -39,7 +39,7 @@ def best_shifts(
 
 
 @inline
-def _five(array: np.ndarray, at: int, stride: int) -> Vector:
+def _five(array: np.ndarray, at: int, stride: int | np.int64) -> Vector:
     pairs = (load(array, at) + load(array, at + stride)) + (load(array, at + 2 * stride) + load(array, at + 3 * stride))
     return pairs + load(array, at + 4 * stride)
 
@@ -147,7 +147,7 @@ def joint_weights(
 
 
 @inline
-def _copy_patch(patches: np.ndarray, at: int, image: np.ndarray, corner: int, plane: int, row: int) -> None:
+def _copy_patch(patches: np.ndarray, at: int | np.int64, image: np.ndarray, corner: int, plane: int, row: int) -> None:
     if corner + 4 * (plane + row) + LANES <= image.size:
         for i in range(SIDE):
             for j in range(SIDE):
@@ -290,12 +290,12 @@ def _count(
             offsets[np.uint64(voters)] = offset
             voters += slots[np.uint64(voxel - patch[offset])] >= 0
         for voter in range(voters):
-            offset = np.uint64(offsets[voter])
-            first = slots[np.uint64(voxel - patch[offset])] * width
+            place = np.uint64(offsets[voter])
+            first = slots[np.uint64(voxel - patch[place])] * width
             for at in range(first, first + width, LANES):
                 ballot = v.gather_pairs(labels, voxel + lowest, places, at)[0]
                 store(ballots, filled, ballot)
-                store(votes, filled, load(weights, at) * closeness[offset])
+                store(votes, filled, load(weights, at) * closeness[place])
                 filled, lowest_codes = filled + LANES, v.at_most(ballot, lowest_codes)
         total = most = second = _ZERO
         winner = runner_up = code = v.least(lowest_codes)

@@ -15,14 +15,14 @@ Shape = tuple[int, ...]
 
 def sample_linear(volume: np.ndarray, coordinates: np.ndarray, extend: bool) -> np.ndarray:
     values = np.empty(coordinates.shape[1], np.float32)
-    _linear(_with_cells(volume), volume.shape, coordinates, extend, values, *_room())
+    _linear(with_cells(volume), volume.shape, coordinates, extend, values, *_room())
     return values
 
 
 def sample_labels(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     values = np.empty(coordinates.shape[1], np.uint16)
     corners, votes = v.scratch(8, LANES, dtype=np.int32), v.scratch(8, LANES)
-    _labels(_with_cells(labels), labels.shape, coordinates, values, *_room(), corners, votes)
+    _labels(with_cells(labels), labels.shape, coordinates, values, *_room(), corners, votes)
     return values
 
 
@@ -31,7 +31,7 @@ def sample_votes(
 ) -> np.ndarray:
     values = np.empty(coordinates.shape[1], np.uint16)
     corners, votes = v.scratch(16, LANES, dtype=np.int32), v.scratch(16, LANES)
-    codes, shares = (_with_cells(first), _with_cells(second)), (_with_cells(first_share), _with_cells(second_share))
+    codes, shares = (with_cells(first), with_cells(second)), (with_cells(first_share), with_cells(second_share))
     _votes(codes, shares, first.shape, coordinates, values, *_room(), corners, votes)
     return values
 
@@ -57,7 +57,7 @@ def affine_coordinates(matrix: np.ndarray, nx: int, ny: int, nz: int) -> np.ndar
     return coordinates
 
 
-def _with_cells(volume: np.ndarray) -> np.ndarray:
+def with_cells(volume: np.ndarray) -> np.ndarray:
     """Repeat a lone slice, so that every point has eight corners to read."""
     return volume if min(volume.shape) > 1 else np.broadcast_to(volume, np.maximum(volume.shape, 2)).copy()
 
@@ -69,7 +69,7 @@ def _room() -> tuple[np.ndarray, np.ndarray]:
 def _add_lattice(affine: np.ndarray, volume: np.ndarray, lines: tuple[np.ndarray, ...], out: np.ndarray) -> None:
     longest = v.whole_vectors(max(out.shape))
     lows, fractions = np.empty((3, longest), np.int32), np.empty((3, longest), np.float32)
-    cells = _with_cells(volume)
+    cells = with_cells(volume)
     planes = v.scratch(2, cells.shape[1], v.whole_vectors(out.shape[2]))
     _lattice(affine, cells, volume.shape, lines, out, lows, fractions, planes)
 

@@ -6,7 +6,7 @@ import mmap
 import numpy as np
 import pytest
 
-from MultiAtlasSegLib.kernels.reference import correlation, fields, filters, joint, sampling, symmetric
+from MultiAtlasSegLib.kernels.reference import correlation, demons, fields, filters, joint, sampling, symmetric
 from MultiAtlasSegLib.kernels.smoothing import box_taps
 from MultiAtlasSegLib.kernels.windows import clear_padding, used_spans
 from support.faults import linux_only
@@ -48,6 +48,7 @@ def calls(rng, shape):
     yield correlation.pack_corners, a
     if min(shape) < 5:
         return
+    yield demons.demons_step, a, b, np.eye(4) + matrix / 50, np.array([1, 2, 1.5]), field.copy()
     yield fields.jacobian_determinant, field
     yield symmetric.window_scale, a, b + 1, 0.01
     packed = correlation.pack_corners(d)
