@@ -289,11 +289,16 @@ set(MODULE_PYTHON_SCRIPTS
   quality/__init__.py
   quality/agreement.py
   quality/alignment.py
+  quality/appearance.py
   quality/check.py
+  quality/clipping.py
   quality/coverage.py
   quality/evidence.py
   quality/expected_dice.py
   quality/folds.py
+  quality/odd_atlases.py
+  quality/residuals.py
+  quality/stripping.py
   quality/volumes.py
   quality/voxel_size.py
   report/__init__.py

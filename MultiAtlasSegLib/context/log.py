@@ -9,6 +9,8 @@ from typing import Any, Literal
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 
+_ABOUT_ATLASES = ("odd-atlas", "atlas-stripping-failed")
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -22,6 +24,12 @@ class Finding:
     message: str
     labels: tuple[int, ...] = ()
     place_mm: tuple[float, float, float] | None = None
+
+    def concerns(self, label: int) -> bool:
+        """Tell whether it casts doubt on a structure. One that names none is about all, or warns of an atlas."""
+        if self.labels:
+            return label in self.labels
+        return self.severity == "fail" or self.code not in _ABOUT_ATLASES
 
 
 @dataclass

@@ -4,6 +4,7 @@ Coefficient `[a, b, c]` multiplies Legendre polynomials of those degrees along t
 volume's outer face to 1 at the opposite one. So coefficients serve any grid of the same extent.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,6 +33,7 @@ def polynomial_on(coefficients: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return np.asarray(np.einsum("ijc,ck->ijk", rows.astype(np.float32), z.astype(np.float32)))
 
 
+@functools.lru_cache(maxsize=256)
 def _basis(size: int, degree: int) -> np.ndarray:
     return np.ascontiguousarray(np.polynomial.legendre.legvander((2 * np.arange(size) + 1) / size - 1, degree).T)
 

@@ -101,7 +101,7 @@ def _on_side(outcome: Outcome, side: str, offset: int) -> Outcome:
         return replace(label, id=label.id + offset, name=f"{side} {label.name}", color=label.rgb, groups=groups)
 
     def located(finding: Finding) -> Finding:
-        named = finding.labels or [label.id for label in outcome.table if finding.severity == "fail"]
+        named = finding.labels or [label.id for label in outcome.table if finding.concerns(label.id)]
         message = f"on the {side.lower()}, {finding.message}"
         return replace(finding, message=message, labels=tuple(label + offset for label in named))
 

@@ -1,4 +1,4 @@
-"""Whether the atlases agree with the result: together, one by one, and by structure."""
+"""Whether the atlases agree with the result: together, and by structure."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,50 +9,29 @@ from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.quality.evidence import sample_step, structures_finding
 
-_FAILING_AGREEMENT, _DOUBTFUL_AGREEMENT = 0.3, 0.5
-_FEWEST_FOR_MEDIAN = 3
-_ODD_SHARE = 0.8  # of the median atlas's agreement, or of its fit
-_ODD_SPREADS = 5.0
+# As shares of the atlases' Dice with each other after an affine alignment alone, which a registration should beat.
+_FAILING_SHARE, _DOUBTFUL_SHARE, _DISPUTED_SHARE = 0.55, 0.9, 0.45
+_HIGHEST_OVERLAP = 0.6  # atlases that are more alike than this are more alike than people are
 _AGREEMENT_SAMPLES = 400_000
-_LEAST_AGREEMENT = 0.35
 
 
-def agreement_findings(agreement: np.ndarray, measures: dict[str, float]) -> Iterator[Finding]:
-    """Judge the atlases' mean Dice with the result, which is NaN where no structure could be judged."""
+def agreement_findings(agreement: np.ndarray, overlap: float, measures: dict[str, float]) -> Iterator[Finding]:
+    """Judge the atlases' mean Dice with the result, which is NaN where no structure could be judged.
+
+    `overlap` is their mean Dice with each other after an affine alignment.
+    """
     if len(agreement) < 2 or np.isnan(agreement).all():
         return
     usual = measures["agreement"] = float(np.nanmedian(agreement))
-    if usual < _DOUBTFUL_AGREEMENT:
+    measures["library_agreement"], share = overlap, usual / max(min(overlap, _HIGHEST_OVERLAP), 1e-6)
+    if share < _DOUBTFUL_SHARE:
         yield Finding(
-            "fail" if usual < _FAILING_AGREEMENT else "warn",
+            "fail" if share < _FAILING_SHARE else "warn",
             "disagreement",
-            f"the atlases disagree about where the structures lie: their Dice with the result is {usual:.2f}. "
-            "Look at the labels, and run `multiatlasseg atlases check` on the library.",
+            f"the atlases disagree about where the structures lie in this scan: their Dice with the result is "
+            f"{usual:.2f}, though among themselves they reach {overlap:.2f} without any deformation. Look at the "
+            "labels, and check that the scan shows the library's anatomy.",
         )
-
-
-def odd_atlas_findings(atlases: Sequence[WarpedAtlas], agreement: np.ndarray) -> Iterator[Finding]:
-    """Name each atlas that fits the scan, or agrees with the result, far less than the others."""
-    if len(atlases) < _FEWEST_FOR_MEDIAN:
-        return
-    named = set()
-    for values, fault, measure in (
-        (np.array([atlas.similarity for atlas in atlases]), "registers badly", "its fit"),
-        (agreement, "disagrees with the others", "its Dice with the result"),
-    ):
-        if np.isnan(values).all():
-            continue
-        usual = np.nanmedian(values)
-        bar = min(_ODD_SHARE * usual, usual - _ODD_SPREADS * np.nanmedian(np.abs(values - usual)))
-        for atlas, value in zip(atlases, values, strict=True):
-            if value < bar and atlas.id not in named:
-                named.add(atlas.id)
-                yield Finding(
-                    "warn",
-                    "odd-atlas",
-                    f"atlas {atlas.id} {fault}: {measure} is {value:.2f}, against a median of {usual:.2f}. "
-                    "Check its image and labels, or exclude it.",
-                )
 
 
 def structure_agreement(fused: np.ndarray, atlases: Sequence[WarpedAtlas], code_count: int) -> np.ndarray:
@@ -72,8 +51,8 @@ def structure_agreement(fused: np.ndarray, atlases: Sequence[WarpedAtlas], code_
     return dice
 
 
-def dispute_findings(agreement: np.ndarray, judged: np.ndarray, table: LabelTable) -> Iterator[Finding]:
-    disputed = np.flatnonzero(judged & (agreement < _LEAST_AGREEMENT))
+def dispute_findings(agreement: np.ndarray, overlap: float, judged: np.ndarray, table: LabelTable) -> Iterator[Finding]:
+    disputed = np.flatnonzero(judged & (agreement < _DISPUTED_SHARE * min(overlap, _HIGHEST_OVERLAP)))
     if len(disputed):
         text = "the atlases disagree about {}. Look at these labels."
         yield structures_finding("warn", "disputed", text, sorted(disputed, key=lambda code: agreement[code]), table)

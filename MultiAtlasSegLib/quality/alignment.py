@@ -22,6 +22,7 @@ from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.imaging.similarity import detail_correlation, interior
 from MultiAtlasSegLib.imaging.warping import warp_scan
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.quality.evidence import AlignedAtlas
 from MultiAtlasSegLib.version import __version__
 
 _LEAST_COARSE_VOXELS = 4_000
@@ -57,11 +58,11 @@ class CoarseView:
 
 
 def alignment_findings(
-    scan: Scan, aligned: Sequence[tuple[Scan, np.ndarray]], job: Job, measures: dict[str, float], progress: Progress
+    scan: Scan, aligned: Sequence[AlignedAtlas], job: Job, measures: dict[str, float], progress: Progress
 ) -> Iterator[Finding]:
-    """Judge the scan against some atlas images, each with its affine `scan_to_atlas`, and add to `measures`."""
+    """Judge the scan against some atlases, and add to `measures`."""
     backend = job.backend
-    pyramid, atlases = Pyramid(scan, backend), [(Pyramid(image, backend), affine) for image, affine in aligned]
+    pyramid, atlases = Pyramid(scan, backend), [(Pyramid(a.image, backend), a.scan_to_atlas) for a in aligned]
     view = CoarseView.of_scan(pyramid, backend)
     correlations = [view.correlation(view.of_atlas(atlas, affine, backend), backend) for atlas, affine in atlases]
     correlation = measures["likeness"] = float(np.median(correlations))
@@ -90,8 +91,9 @@ def alignment_findings(
         yield Finding(
             "fail",
             "poor-fit",
-            f"the scan does not look like the atlases ({figures}). Check that it shows the same anatomy, that its "
-            "orientation is right, and that it has a skull only if they do.",
+            f"the scan does not look like the atlases ({figures}). Look for strong motion or other artefacts. Check "
+            "that it shows the same anatomy, that its header has the right orientation and voxel size, and that it is "
+            "masked or stripped only if they are.",
         )
     else:
         yield Finding(

@@ -1,6 +1,6 @@
 """The quality check, which ends every run. docs/validation.md lists its findings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,88 +9,144 @@ from MultiAtlasSegLib.context import Finding, Labelling
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.measures.volumes import Structure
-from MultiAtlasSegLib.quality.agreement import (
-    agreement_findings,
-    dispute_findings,
-    odd_atlas_findings,
-    structure_agreement,
-)
+from MultiAtlasSegLib.quality.agreement import agreement_findings, dispute_findings, structure_agreement
 from MultiAtlasSegLib.quality.alignment import alignment_findings
-from MultiAtlasSegLib.quality.coverage import Coverage, coverage_findings, cut_off, cut_off_findings, face_areas_mm2
-from MultiAtlasSegLib.quality.evidence import known_mean, labelled_points
-from MultiAtlasSegLib.quality.expected_dice import stored_dice_model, structure_signs
+from MultiAtlasSegLib.quality.appearance import appearance_findings, noise_findings
+from MultiAtlasSegLib.quality.clipping import clipping_findings
+from MultiAtlasSegLib.quality.coverage import Coverage, coverage_findings, cut_off, cut_off_findings, meets_faces
+from MultiAtlasSegLib.quality.evidence import AlignedAtlas, known_mean, labelled_points, place
+from MultiAtlasSegLib.quality.expected_dice import expected_dice
 from MultiAtlasSegLib.quality.folds import fold_findings
-from MultiAtlasSegLib.quality.volumes import large_enough, proportion_findings, volume_findings
+from MultiAtlasSegLib.quality.odd_atlases import odd_atlas_findings
+from MultiAtlasSegLib.quality.residuals import Residuals
+from MultiAtlasSegLib.quality.stripping import stripping_findings
+from MultiAtlasSegLib.quality.volumes import (
+    large_enough,
+    larger_half,
+    library_volumes_mm3,
+    mask_findings,
+    proportion_findings,
+    volume_findings,
+    volume_spreads,
+)
 
-_ATLASES_CHECKED = 3  # the best-fitting atlases, against which the alignment and the coverage are judged
+_ATLASES_CHECKED = 3  # the best-fitting atlases, against which the alignment, coverage and stripping are judged
+# The atlases agree over a hole, so their votes predict nothing where the scan is not like them.
+_WITHOUT_EXPECTED_DICE = ("darker", "brighter", "noisy", "clipped", "over-stripped", "cut-off", "masked")
 
 
 def check_quality(
     scan: Scan, labels: LabelMap, labelling: Labelling, rows: list[Structure], progress: Progress
 ) -> tuple[list[Structure], list[Finding]]:
     """Return the structures with their expected Dice, and the findings. `labels` are codes, on `scan`."""
-    job, atlases, table = labelling.job, labelling.atlases, labelling.job.library.table
-    whole, working = labelling.whole.scan, LabelMap(labelling.codes, labelling.subject.scan.grid)
-    measures = {"fit": float(np.median([atlas.similarity for atlas in atlases]))}
-
-    aligned, coverages = [], []
-    for warped in sorted(atlases, key=lambda atlas: -atlas.similarity)[:_ATLASES_CHECKED]:
-        atlas = job.atlases.load(warped.id, is_mirrored=warped.mirrored)
-        affine = warped.scan_to_atlas.affine
-        aligned.append((atlas.image, affine))
-        coverages.append(Coverage.of(atlas.labels, affine, [scan.grid, whole.grid], table.code_count))
-    findings = list(coverage_findings(coverages, measures))
-    findings += alignment_findings(whole, aligned, job, measures, progress)
-
-    volumes_mm3, wanted = np.zeros(table.code_count), np.zeros(table.code_count, bool)
-    for row in rows:
-        volumes_mm3[table.code(row.label)], wanted[table.code(row.label)] = row.volume_mm3, True
-    faces_mm2 = np.maximum(face_areas_mm2(labels, table.code_count), face_areas_mm2(working, table.code_count))
-    cut = wanted & cut_off(volumes_mm3, faces_mm2, known_mean(np.array([c.by_code for c in coverages]), 0))
-    library_mm3 = np.array([job.library.summary(name).volumes_mm3 for name in job.library.ids])
-    cut &= (volumes_mm3 > 0) | (np.median(library_mm3, axis=0) > 0)  # one that few atlases have is not missed
-    judged = wanted & ~cut & large_enough(library_mm3, working.grid.voxel_volume_mm3)
-    agreement = structure_agreement(labelling.fused.labels, atlases, table.code_count)
-    by_atlas = known_mean(agreement[:, judged], axis=1)
-
-    if not volumes_mm3.any():
-        findings.append(Finding("fail", "empty", "no structure was found. Check that the scan covers them."))
-    findings += agreement_findings(by_atlas, measures)
-    findings += fold_findings(atlases, labelled_points(working)[0], measures)
-    if not job.structures:  # among a few, one that is truly enlarged would be a large part
-        findings += proportion_findings(volumes_mm3, library_mm3, judged, measures)
-    details = [
-        *odd_atlas_findings(atlases, by_atlas),
-        *cut_off_findings(cut, table),
-        *volume_findings(volumes_mm3, library_mm3, judged, table),
-        *dispute_findings(known_mean(agreement, axis=0), judged, table),
-    ]
-    if not any(finding.severity == "fail" for finding in findings):  # or they would only restate the failure
-        findings += details
-    job.log.details["quality"] = {name: round(value, 4) for name, value in measures.items()}
-    return _with_expected_dice(rows, labelling, agreement, cut), findings
-
-
-def _with_expected_dice(
-    rows: list[Structure], labelling: Labelling, agreement: np.ndarray, cut: np.ndarray
-) -> list[Structure]:
-    """A validation says nothing of a structure that is cut off."""
-    model, table = stored_dice_model(labelling.job), labelling.job.library.table
-    if model is None:
-        return rows
-    expected = model.predict(structure_signs(labelling, agreement))
-
-    def dice_of(row: Structure) -> float | None:
-        code = table.code(row.label)
-        if cut[code] or np.isnan(model.mean_dice[code]):
-            return None
-        return round(float(np.nan_to_num(expected[code])), 3) if row.voxels else 0.0
-
-    return [replace(row, expected_dice=dice_of(row)) for row in rows]
+    check, table = _Check(scan, labels, labelling, rows, progress), labelling.job.library.table
+    findings = [*check.causes(), *check.whole()]
+    if not any(finding.severity == "fail" for finding in findings):  # or the rest would only restate the failure
+        findings += check.details(findings)
+    dice, source = expected_dice(labelling, check.agreement)
+    measures = {name: round(value, 4) for name, value in check.measures.items()}
+    labelling.job.log.details["quality"] = measures | {"expected_dice_source": source}
+    if dice is not None:
+        rows = [replace(row, expected_dice=round(float(dice[table.code(row.label)]), 3)) for row in rows]
+    return rows, [check.placed(finding) for finding in findings]
 
 
 def flagged(row: Structure, findings: Sequence[Finding]) -> Structure:
-    """Return a row with its flag. A failure of the whole run concerns every structure, a warning those it names."""
-    if any(f.severity == "fail" and (row.label in f.labels or not f.labels) for f in findings):
-        return replace(row, flag="fail", expected_dice=None)
-    return replace(row, flag="warn" if any(row.label in finding.labels for finding in findings) else "ok")
+    """Return a row with the flag of the worst finding that concerns it, and no expected Dice where that is void."""
+    own = [finding for finding in findings if finding.concerns(row.label)]
+    flag = "fail" if any(finding.severity == "fail" for finding in own) else "warn" if own else "ok"
+    is_void = flag == "fail" or any(finding.code in _WITHOUT_EXPECTED_DICE for finding in own)
+    return replace(row, flag=flag, expected_dice=None if is_void else row.expected_dice)
+
+
+class _Check:
+    """What the checks of one labelling share. Arrays are indexed by code.
+
+    Volumes are judged as they were found, before the user's mask or lesion took from them. Structures that are
+    `sized` have enough voxels for that; the other checks also take those that are `judged` for want of larger ones.
+    """
+
+    def __init__(
+        self, scan: Scan, labels: LabelMap, labelling: Labelling, rows: Sequence[Structure], progress: Progress
+    ) -> None:
+        job, atlases, count = labelling.job, labelling.atlases, labelling.job.library.table.code_count
+        self.scan, self.labels, self.labelling, self.progress = scan, labels, labelling, progress
+        self.job, self.table = job, job.library.table
+        self.working = LabelMap(labelling.codes, labelling.subject.scan.grid)
+        self.points, self.point_codes = labelled_points(self.working)
+        self.measures = {"fit": float(np.median([atlas.similarity for atlas in atlases]))}
+
+        self.kept_mm3, self.wanted = np.zeros(count), np.zeros(count, bool)
+        for row in rows:
+            code = self.table.code(row.label)
+            self.kept_mm3[code], self.wanted[code] = row.volume_mm3 + (row.lesion_mm3 or 0), True
+        self.volumes_mm3, self.library_mm3 = self.kept_mm3, library_volumes_mm3(job)
+        if labelling.subject.mask_is_given:
+            counts = np.bincount(self.working.voxels.ravel(), minlength=count)
+            self.volumes_mm3 = counts * self.working.grid.voxel_volume_mm3 * self.wanted
+
+        usual_mm3, self.aligned, cut_in_atlases = np.median(self.library_mm3, axis=0), [], []
+        for warped in sorted(atlases, key=lambda atlas: -atlas.similarity)[:_ATLASES_CHECKED]:
+            atlas, grids = job.atlases.load(warped.id, is_mirrored=warped.mirrored), [scan.grid, self.whole_scan.grid]
+            self.aligned.append(AlignedAtlas.of(atlas.image, atlas.labels, warped.scan_to_atlas.affine, grids))
+            cut_in_atlases.append(meets_faces(atlas.labels, usual_mm3))
+        self.coverages = [Coverage.of(atlas, count) for atlas in self.aligned]
+        touching = meets_faces(labels, self.volumes_mm3) | meets_faces(self.working, self.volumes_mm3)
+        touching &= np.mean(cut_in_atlases, axis=0) < 0.5
+        coverage = known_mean(np.array([each.by_code for each in self.coverages]), axis=0)
+        self.cut = self.wanted & cut_off(touching, coverage, volume_spreads(self.library_mm3))
+        self.cut &= (self.volumes_mm3 > 0) | (usual_mm3 > 0)  # one that few atlases have is not missed
+        self.sized = self.wanted & ~self.cut & large_enough(self.library_mm3, self.working.grid.voxel_volume_mm3)
+        self.judged = self.sized | self.wanted & ~self.cut & larger_half(self.library_mm3)
+        self.agreement = structure_agreement(labelling.fused.labels, atlases, count)
+        self.by_atlas = known_mean(self.agreement[:, self.judged], axis=1)
+        self.overlap = job.library.anatomy(job.backend, progress).overlap
+
+    @property
+    def whole_scan(self) -> Scan:
+        return self.labelling.whole.scan
+
+    def causes(self) -> Iterator[Finding]:
+        """Faults of the input that may explain a failure, and so are told even then."""
+        yield from clipping_findings(self.scan, self.labels.voxels, self.job.library, self.measures)
+
+    def whole(self) -> Iterator[Finding]:
+        """Judge the result as a whole."""
+        job, measures = self.job, self.measures
+        placement = list(coverage_findings(self.coverages, measures))
+        if self.labelling.whole.region is None:  # else locating has judged the match, within the region alone
+            placement += alignment_findings(self.whole_scan, self.aligned, job, measures, self.progress)
+        yield from placement
+        if not any(finding.severity == "fail" for finding in placement):  # the atlases show where anatomy should be
+            subject = self.labelling.whole
+            yield from stripping_findings(subject, self.working, self.aligned, self.judged, self.wanted, job)
+        if not self.volumes_mm3.any():
+            yield Finding("fail", "empty", "no structure was found. Check that the scan, and any mask, cover them.")
+        yield from agreement_findings(self.by_atlas, self.overlap, measures)
+        yield from fold_findings(self.labelling.atlases, self.points, measures)
+        if not job.structures:  # among a few, one that is truly enlarged would be a large part
+            yield from proportion_findings(self.volumes_mm3, self.library_mm3, self.sized, measures)
+
+    def details(self, earlier: Sequence[Finding]) -> list[Finding]:
+        """Judge single structures and atlases."""
+        job, labelling, table, judged = self.job, self.labelling, self.table, self.judged
+        found = list(cut_off_findings(self.cut, table))
+        residuals = Residuals.of(labelling.subject, labelling.fused.labels, labelling.atlases, job.backend)
+        if residuals and not any(finding.code == "clipped" for finding in earlier):
+            found += noise_findings(residuals, self.measures, is_synthesised=bool(job.atlases.synthesised))
+            found += appearance_findings(residuals, judged, self.wanted, table, job.backend)
+        return [
+            *found,
+            *mask_findings(self.kept_mm3, self.volumes_mm3, judged, table),
+            *volume_findings(self.volumes_mm3, self.library_mm3, self.sized, table),
+            *dispute_findings(known_mean(self.agreement, axis=0), self.overlap, judged, table),
+            *odd_atlas_findings(labelling.atlases, self.by_atlas, job, self.progress),
+        ]
+
+    def placed(self, finding: Finding) -> Finding:
+        """Give a finding without a place that of its first structure, as found or as the atlases have it."""
+        if finding.place_mm or not finding.labels:
+            return finding
+        code, atlas = self.table.code(finding.labels[0]), self.aligned[0]
+        found, expected = self.points[self.point_codes == code], atlas.points[(atlas.codes == code) & atlas.is_covered]
+        return replace(finding, place_mm=place(found if len(found) else expected))

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from MultiAtlasSegLib.context import Finding
-from MultiAtlasSegLib.core.grid import Grid, apply_matrix
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import LabelTable
-from MultiAtlasSegLib.quality.evidence import labelled_points, structures_finding
+from MultiAtlasSegLib.quality.evidence import AlignedAtlas, structures_finding
 
 _LEAST_COVERED_SHARE, _LEAST_COVERED_SPAN = 0.15, 0.6
 _LEAST_CUT_FACE = 0.1  # of the face of a cube with the structure's volume
-_TOUCHING_COVERAGE, _LEAST_COVERAGE = 0.97, 0.5
+_LEAST_COVERAGE = 0.5
+_TOUCHING_LOSS = (0.03, 0.1)  # the bounds on what a structure at the edge may lack; its volume's spread lies between
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +27,8 @@ class Coverage:
     span: float
 
     @classmethod
-    def of(cls, labels: LabelMap, scan_to_atlas: np.ndarray, grids: Sequence[Grid], code_count: int) -> Coverage:
-        """Measure through an affine map. What is covered lies inside all of the grids."""
-        points, codes = labelled_points(labels)
-        points, inside = apply_matrix(np.linalg.inv(scan_to_atlas), points), np.ones(len(codes), bool)
-        for grid in grids:
-            indices = grid.to_index(points)
-            inside &= ((indices >= -0.5) & (indices <= np.array(grid.shape) - 0.5)).all(axis=1)
+    def of(cls, atlas: AlignedAtlas, code_count: int) -> Coverage:
+        points, codes, inside = atlas.points, atlas.codes, atlas.is_covered
         counts = np.bincount(codes, minlength=code_count)
         by_code = np.bincount(codes, inside, minlength=code_count) / np.where(counts > 0, counts, np.nan)
         if inside.all() or not inside.any():
@@ -60,17 +55,26 @@ def coverage_findings(coverages: Sequence[Coverage], measures: dict[str, float])
             "fail",
             "small-crop",
             f"the scan covers only {share:.0%} of what the atlases label, which is too little to tell where it lies. "
-            "Use the uncropped scan, or atlases that are cropped alike.",
+            "If it is a crop, use the whole scan, or atlases that are cropped alike. If it is whole, check its voxel "
+            "size, and that the library is for this anatomy.",
         )
 
 
-def cut_off(volumes_mm3: np.ndarray, face_areas_mm2: np.ndarray, coverage: np.ndarray) -> np.ndarray:
-    """Tell which structures reach beyond the scan. Touching its edge is not enough: a tight crop does that too."""
-    touching = face_areas_mm2 > _LEAST_CUT_FACE * volumes_mm3 ** (2 / 3)
-    return np.asarray(coverage < np.where(touching, _TOUCHING_COVERAGE, _LEAST_COVERAGE))
+def meets_faces(labels: LabelMap, volumes_mm3: np.ndarray) -> np.ndarray:
+    """Tell which structures meet the faces of their grid over a fair area."""
+    return np.asarray(face_areas_mm2(labels, len(volumes_mm3)) > _LEAST_CUT_FACE * volumes_mm3 ** (2 / 3))
+
+
+def cut_off(touching: np.ndarray, coverage: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Tell which structures reach beyond the scan. Touching its edge is not enough: a tight crop does that too.
+
+    `touching` are those that meet the scan's faces but not the atlases'. `spreads` are those of the logarithms of
+    their volumes in the library.
+    """
+    return np.asarray(coverage < np.where(touching, 1 - np.nan_to_num(spreads).clip(*_TOUCHING_LOSS), _LEAST_COVERAGE))
 
 
 def cut_off_findings(cut: np.ndarray, table: LabelTable) -> Iterator[Finding]:
     if cut.any():
-        text = "the scan cuts off {}. Only the part inside it is labelled and counted: do not use these volumes."
+        text = "the edge of the scan, or of its mask, cuts off {}. Only a part is counted: do not use these volumes."
         yield structures_finding("warn", "cut-off", text, np.flatnonzero(cut), table)

@@ -1,4 +1,4 @@
-"""The expected Dice of each structure: `validate` learns it, and later runs with the same method look it up."""
+"""The expected Dice of each structure. Every run estimates it from its own votes; a validation sharpens that."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.quality.evidence import known_mean
 
 _RIDGE = 2.0  # in observations: it matters only where there are few
-SIGNS_VERSION = 1
+_FEWEST_ATLASES = 3
+_ESTIMATE = (-0.21, 1.21, 0.31)  # a constant, and the weights of the posterior Dice and of the atlases' spread
+SIGNS_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +52,36 @@ class DiceModel:
 
 
 def structure_signs(labelling: Labelling, agreement: np.ndarray) -> np.ndarray:
-    """Return what tells of each structure's accuracy, of shape (codes, signs); NaN for a structure that was not found.
+    """Return the features that predict each structure's Dice, of shape (codes, signs); NaN where it was not found.
 
-    `agreement` is each atlas's Dice with the result.
+    `agreement` (atlases, codes) is each atlas's Dice with the result. The first feature is an estimate in itself.
     """
     fused, count = labelling.fused, agreement.shape[1]
-    labelled = fused.labels != 0
+    labelled, contested = fused.labels != 0, fused.runner_up_share > 0
     codes = fused.labels[labelled].astype(np.intp)
     voxels = np.bincount(codes, minlength=count).astype(np.float64)
     voxels[voxels == 0] = np.nan
-    confidence = np.bincount(codes, fused.confidence[labelled], count) / voxels
+    won = np.bincount(codes, fused.confidence[labelled], count)
+    lost = np.bincount(fused.runner_up[contested], fused.runner_up_share[contested], count)
+    # The Dice that the label probabilities themselves expect. Some fusions are too sure, so the best atlas caps it.
+    posterior = np.minimum(2 * won / (voxels + won + lost), np.fmax.reduce(agreement))
+    mean = known_mean(agreement, axis=0)
+    spread = np.sqrt(known_mean((agreement - mean) ** 2, axis=0))
+    estimate = np.clip(_ESTIMATE[0] + _ESTIMATE[1] * posterior + _ESTIMATE[2] * spread, 0, 1)
     log_volume = np.log(voxels * labelling.subject.scan.grid.voxel_volume_mm3)
-    return np.stack([known_mean(agreement, axis=0), confidence, log_volume], axis=1)
+    return np.stack([estimate, mean, won / voxels, log_volume], axis=1)
+
+
+def expected_dice(labelling: Labelling, agreement: np.ndarray) -> tuple[np.ndarray | None, str]:
+    """Return the expected Dice by code, and in words where it comes from, or why there is none."""
+    model, used = stored_dice_model(labelling.job), len({atlas.id for atlas in labelling.atlases})
+    if model is None and used < _FEWEST_ATLASES:
+        return None, f"none: it needs {_FEWEST_ATLASES} atlases to compare, and this run fused {used}"
+    signs = structure_signs(labelling, agreement)
+    if model is None:
+        return np.nan_to_num(signs[:, 0]), "from the atlases' votes on this scan"
+    sharpened = model.predict(signs)
+    return np.nan_to_num(np.where(np.isnan(sharpened), signs[:, 0], sharpened)), "from the votes and a validation"
 
 
 def method_hash(job: Job, structures: Sequence[int]) -> str:

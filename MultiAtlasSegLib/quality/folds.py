@@ -8,7 +8,7 @@ from MultiAtlasSegLib.context import Finding
 from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.transforms import Transform
 
-_FOLD_SAMPLES = 8_000
+_FOLD_SAMPLES, _ALL_FOLD_SAMPLES = 8_000, 32_000  # for one registration, and for all
 _FAILING_FOLDS, _DOUBTFUL_FOLDS = 0.05, 0.005
 
 
@@ -28,6 +28,7 @@ def folded_share(transform: Transform, points: np.ndarray) -> float:
 
 def fold_findings(atlases: Sequence[WarpedAtlas], points: np.ndarray, measures: dict[str, float]) -> Iterator[Finding]:
     """Judge the share of the labelled world `points` at which the registrations fold."""
+    points = points[:: len(points) * len(atlases) // _ALL_FOLD_SAMPLES + 1]
     shares = [folded_share(atlas.scan_to_atlas, points) for atlas in atlases]
     mean = measures["folded_share"] = float(np.mean(shares))
     if mean > _DOUBTFUL_FOLDS:

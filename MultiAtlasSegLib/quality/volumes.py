@@ -4,15 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from MultiAtlasSegLib.context import Finding
+from MultiAtlasSegLib.context import Finding, Job
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.quality.evidence import known_mean, structures_finding
 
 _LEAST_JUDGED_VOXELS = 250  # in smaller structures, one voxel along the border changes every figure
 _VOLUME_SLACK, _SMALL_LIBRARY_SLACK = 0.25, 1.0  # as logarithms; the second is divided by the number of atlases
-_VOLUME_SIGMAS = 1.5
+_SIGMAS_BELOW, _SIGMAS_ABOVE = 1.5, 3.0  # spaces of fluid grow far beyond a young library's range, and are still found
 _FEWEST_FOR_PROPORTIONS, _SPARED_PERCENTILE = 5, 85
 _MOST_ODD_SHARE, _MOST_LOST_SHARE = 0.2, 0.08
+_MOST_MASKED_SHARE = 0.3  # more than a rim
+
+
+def library_volumes_mm3(job: Job) -> np.ndarray:
+    """Return the atlases' volumes, of shape (atlases, codes). What one left untraced has the others' median."""
+    library, tracing = job.library, job.library.tracing(job.backend)
+    volumes_mm3 = np.array([library.summary(name).volumes_mm3 for name in library.ids])
+    for row, name in zip(volumes_mm3, library.ids, strict=True):
+        for code in tracing.abstains_on(name):
+            if (traced := volumes_mm3[:, code][volumes_mm3[:, code] > 0]).size:
+                row[code] = np.median(traced)
+    return volumes_mm3
 
 
 def large_enough(library_mm3: np.ndarray, voxel_mm3: float) -> np.ndarray:
@@ -20,12 +32,25 @@ def large_enough(library_mm3: np.ndarray, voxel_mm3: float) -> np.ndarray:
     return np.asarray(np.median(library_mm3, axis=0) >= _LEAST_JUDGED_VOXELS * voxel_mm3)
 
 
+def larger_half(library_mm3: np.ndarray) -> np.ndarray:
+    """Tell which structures are at least as large as the median one."""
+    usual_mm3 = np.median(library_mm3, axis=0)
+    present_mm3 = usual_mm3[1:][usual_mm3[1:] > 0]
+    return np.asarray(usual_mm3 >= (np.median(present_mm3) if present_mm3.size else np.inf))
+
+
+def volume_spreads(library_mm3: np.ndarray) -> np.ndarray:
+    """Return the standard deviation of the logarithm of each structure's volume; NaN where no atlas has it."""
+    logs = np.log(np.where(library_mm3 > 0, library_mm3, np.nan))
+    return np.asarray(np.sqrt(known_mean((logs - known_mean(logs, axis=0)) ** 2, axis=0)))
+
+
 def volume_bounds_mm3(library_mm3: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the library's range of each volume, widened by its spread, and more so where there are few atlases."""
     logs = np.log(np.where(library_mm3 > 0, library_mm3, np.nan))
-    sigmas = np.sqrt(known_mean((logs - known_mean(logs, axis=0)) ** 2, axis=0))
-    slack = _VOLUME_SLACK + _SMALL_LIBRARY_SLACK / len(logs) + _VOLUME_SIGMAS * sigmas
-    return np.exp(np.fmin.reduce(logs) - slack), np.exp(np.fmax.reduce(logs) + slack)
+    slack, spreads = _VOLUME_SLACK + _SMALL_LIBRARY_SLACK / len(logs), volume_spreads(library_mm3)
+    least, most = np.fmin.reduce(logs) - _SIGMAS_BELOW * spreads, np.fmax.reduce(logs) + _SIGMAS_ABOVE * spreads
+    return np.exp(least - slack), np.exp(most + slack)
 
 
 def volume_findings(
@@ -42,6 +67,18 @@ def volume_findings(
             yield structures_finding(
                 "warn", code, text, sorted(np.flatnonzero(odd), key=lambda code: -oddity[code]), table
             )
+
+
+def mask_findings(
+    kept_mm3: np.ndarray, volumes_mm3: np.ndarray, judged: np.ndarray, table: LabelTable
+) -> Iterator[Finding]:
+    """Name the `judged` structures of which the user's mask keeps far less than was found."""
+    masked = np.flatnonzero(judged & (kept_mm3 < (1 - _MOST_MASKED_SHARE) * volumes_mm3))
+    if len(masked):
+        text = "the mask leaves out much of {}. Only the part inside it is labelled and counted."
+        yield structures_finding(
+            "warn", "masked", text, masked[np.argsort(kept_mm3[masked] / volumes_mm3[masked])], table
+        )
 
 
 def proportion_findings(

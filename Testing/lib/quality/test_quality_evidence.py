@@ -10,6 +10,7 @@ from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.quality.agreement import agreement_findings, structure_agreement
 from MultiAtlasSegLib.quality.coverage import Coverage, face_areas_mm2
+from MultiAtlasSegLib.quality.evidence import AlignedAtlas
 from MultiAtlasSegLib.quality.folds import fold_findings, folded_share
 from support.grids import AXES
 
@@ -50,13 +51,13 @@ def test_folds_warn_and_then_fail(sigma_voxels, severities):
 
 @pytest.mark.parametrize(("dice", "severities"), [([0.7, 0.8], []), ([0.4, 0.45], ["warn"]), ([0.1, 0.2], ["fail"])])
 def test_disagreement_warns_and_then_fails(dice, severities):
-    assert [finding.severity for finding in agreement_findings(np.array(dice), {})] == severities
+    assert [finding.severity for finding in agreement_findings(np.array(dice), 0.55, {})] == severities
 
 
 def test_coverage_and_faces_of_a_bar_that_is_cut_at_a_quarter():
     bar = np.zeros(GRID.shape, np.uint16)
     bar[2:10, 3:5, 2:6] = 1
     box = (slice(0, 4), slice(0, 10), slice(0, 8))
-    coverage = Coverage.of(LabelMap(bar, GRID), np.eye(4), [GRID.cropped(box)], 2)
+    coverage = Coverage.of(AlignedAtlas.of(Scan(bar, GRID), LabelMap(bar, GRID), np.eye(4), [GRID.cropped(box)]), 2)
     assert (coverage.by_code[1], coverage.share, coverage.span) == pytest.approx((0.25, 0.25, 1), abs=1e-5)
     assert face_areas_mm2(LabelMap(bar, GRID).cropped(box), 2)[1] == pytest.approx(2 * 4 * 3)

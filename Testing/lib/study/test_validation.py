@@ -108,9 +108,13 @@ def test_a_validated_library_gives_an_expected_dice_near_the_true_one(small, val
     assert row.expected_dice == pytest.approx(dice[row.label], abs=0.1)
 
 
-@pytest.mark.parametrize("options", [{"exclude": ["01"]}, {"settings": Settings().with_values({"selection.count": 2})}])
-def test_other_atlases_or_settings_get_no_expected_dice(small, validated, options):
-    assert {row.expected_dice for row in segment(small.scan, small.library, threads=1, **options).structures} == {None}
+@pytest.mark.parametrize(
+    ("options", "sharpened"),
+    [({}, True), ({"exclude": ["01"]}, False), ({"settings": Settings().with_values({"selection.count": 3})}, False)],
+)
+def test_a_validation_sharpens_the_expected_dice_of_its_own_atlases_and_settings(small, validated, options, sharpened):
+    quality = segment(small.scan, small.library, threads=1, **options).record["details"]["quality"]
+    assert ("validation" in quality["expected_dice_source"]) == sharpened
 
 
 def test_a_cancelled_validation_writes_nothing_and_goes_on_where_it_stopped(small, tmp_path, cache, labelled):
