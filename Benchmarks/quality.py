@@ -1,132 +1,199 @@
-"""The quality check on good and on spoilt scans, and the expected Dice against the true one.
+"""The quality check on good and on spoilt scans of every library, and the expected Dice against the true one.
 
-`expected` validates the library first. That is timed as it finds the cache: point MULTIATLASSEG_CACHE at an empty
-folder for its whole cost.
+Registrations stay in the cache, so a second run, as after a change of thresholds, does not make them again. With
+`--keep`, each case's outcome is stored too, and an interrupted run goes on; empty that folder when the code changes.
 """
 
 from __future__ import annotations
 
 import argparse
-import tempfile
+import contextlib
+import json
 import time
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
-from scipy import ndimage
 
-from Benchmarks.data import HIPPOCAMPUS, MICCAI, data_folder, group_dice, library_path, scan_ids, scan_path, truth
+from Benchmarks.data import HIPPOCAMPUS, MICCAI, data_folder
+from Benchmarks.quality_cases import GOOD, HALVES, LIBRARIES, WRONG_LIBRARY, WRONG_ORGAN, Case, cases, scans_of
+from Benchmarks.spoilers import SPOILERS
 from Benchmarks.tables import print_table
-from MultiAtlasSegLib import AtlasLibrary, Result, Settings, read_scan, segment
-from MultiAtlasSegLib.core.grid import Grid, bounding_box
+from MultiAtlasSegLib import AtlasLibrary, InputError, Progress, Settings, read_scan, segment
+from MultiAtlasSegLib.context import Labelling, Subject
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
-from MultiAtlasSegLib.study.validation import validate
+from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.pipeline.labelling import label_sides, make_job
+from MultiAtlasSegLib.pipeline.outcome import conclude
+from MultiAtlasSegLib.quality import check
 
-PARTS = ("expected", "heads", "spoilt")
-CEREBELLUM = (38, 39, 40, 41, 71, 72, 73)
-VERDICT = ["status", "findings", "likeness", "agreement"]
-
-Case = tuple[str, Scan, dict[str, object], np.ndarray | None]  # a name, the scan, changed settings and true labels
-
-
-def verdict(result: Result) -> list[object]:
-    measures = result.record["details"]["quality"]
-    found = ", ".join(dict.fromkeys(finding.code for finding in result.findings))
-    return [result.status, found, *(measures.get(name, "") for name in VERDICT[2:])]
+PARTS = ("cases", "heads", "time")
+ATLASES = {MICCAI: 15, HIPPOCAMPUS: 20, "heart": 11, "fetal": 6, "mouse": 7, "ashs": 11}
+_LEAST_VOXELS, _STRUCTURE_FALL, _SCAN_FALL = 500, 0.2, 0.15
+_UNHARMED_FALL = 0.05
+_LOCAL_FAULTS = ("cavity", "bleed", "mass")
 
 
-def expected(dataset: str, scans: list[str], threads: int) -> None:
-    """Compare the expected Dice with the true one, beside each structure's mean in the validation."""
-    library, start = AtlasLibrary(library_path(dataset)), time.process_time()
-    with tempfile.TemporaryDirectory() as folder:
-        trials = validate(library, folder, recipes=[Settings()], threads=threads)
-    seconds = time.process_time() - start
-    print(f"\n{dataset}: validating `default` on {len(library)} atlases took {seconds:.0f} CPU seconds.")
-    scores = [score for trial in trials for score in trial.scores if score.reference_volume_mm3 > 0]
-    means = {label: np.mean([s.dice for s in scores if s.label == label]) for label in {s.label for s in scores}}
-    triples, verdicts = [], []
-    for name in scans:
-        result, reference = segment(scan_path(name, dataset), library, threads=threads), truth(name, dataset)
-        dice, present = dice_by_label(result.labels.voxels, reference), set(np.unique(reference).tolist())
-        rows = [row for row in result.structures if row.label in present and row.expected_dice is not None]
-        triples += [(dice[row.label], row.expected_dice, means[row.label]) for row in rows]
-        verdicts.append([name, *verdict(result)])
-    if dataset == MICCAI:
-        print_table(["good scan", *VERDICT], verdicts)
-    else:
-        print_table(["status", "good scans"], Counter(row[1] for row in verdicts).items())
-    true, *guesses = np.array(triples).T
-    print_table(
-        [f"predictor, {len(true)} structures", "correlation with true Dice", "mean absolute error"],
-        (
-            [name, float(np.corrcoef(true, guess)[0, 1]), float(np.abs(true - guess).mean())]
-            for name, guess in zip(("expected Dice", "the structure's mean in the validation"), guesses, strict=True)
-        ),
+@dataclass(frozen=True)
+class Verdict:
+    """What came of a case. The dictionaries are by label id, as text. A refused scan has no `dice`."""
+
+    codes: list[str]
+    voxels: dict[str, int]
+    dice: dict[str, float]
+    flagged: list[str]
+    expected: dict[str, float]
+
+    @property
+    def mean_dice(self) -> float:
+        return float(np.mean([self.dice.get(label, 0.0) for label in self.voxels] or [0.0]))
+
+
+def labelled(scan: Scan, library: AtlasLibrary, backend: Backend, *, keep: bool) -> list[Labelling]:
+    library.prepare(backend)
+    job = replace(make_job(library, Settings(), backend), keeps_registrations=keep)
+    return label_sides(Subject(scan), job, Progress())
+
+
+def run(case: Case, backend: Backend) -> Verdict:
+    specimen = case.specimen()
+    counts = np.bincount(specimen.truth.ravel())
+    voxels = {str(label): int(counts[label]) for label in np.flatnonzero(counts) if label}
+    try:
+        labellings = labelled(specimen.scan, case.atlases(ATLASES[case.library]), backend, keep=True)
+        outcome = conclude(Subject(specimen.scan), labellings, Progress())
+    except InputError:
+        return Verdict(["refused"], voxels, {}, list(voxels), {})
+    rows = outcome.structures
+    return Verdict(
+        list(dict.fromkeys(finding.code for finding in outcome.findings)),
+        voxels,
+        {str(label): dice for label, dice in dice_by_label(outcome.labels.voxels, specimen.truth).items()},
+        [str(row.label) for row in rows if row.flag != "ok"],
+        {str(row.label): row.expected_dice for row in rows if row.expected_dice is not None},
     )
 
 
-def heads() -> Iterator[Case]:
-    """Good scans of other scanners and contrasts."""
+def kept(case: Case, folder: Path | None, backend: Backend) -> Verdict:
+    if folder and (path := folder / f"{case}.json").exists():
+        return Verdict(**json.loads(path.read_text()))
+    verdict = run(case, backend)
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(asdict(verdict)))
+    return verdict
+
+
+def falls(case: Case, verdicts: Mapping[Case, Verdict]) -> dict[str, float]:
+    """Return how far the Dice of each large structure lies below that of the clean run. One gone from both has none."""
+    clean, own = verdicts[Case(case.library, case.scan)], verdicts[case]
+    large = [label for label, voxels in clean.voxels.items() if voxels >= _LEAST_VOXELS]
+    gone = [label for label in large if label not in own.dice and label not in own.voxels]
+    return {label: clean.dice.get(label, 0) - own.dice.get(label, 0) for label in large if label not in gone}
+
+
+def share(hits: list[bool]) -> str:
+    return f"{sum(hits)} of {len(hits)}"
+
+
+def detection(chosen: list[Case], verdicts: Mapping[Case, Verdict]) -> list[str]:
+    harmed, unharmed, poor = [], [], []
+    for case in chosen:
+        own, goods = verdicts[case], [verdicts[Case(case.library, scan)] for scan in scans_of(case.library)]
+        for label, fall in falls(case, verdicts).items() if case.fault in SPOILERS else ():
+            if fall >= _STRUCTURE_FALL:
+                harmed.append(label in own.flagged)
+            elif fall < _UNHARMED_FALL and case.fault in _LOCAL_FAULTS:
+                unharmed.append(label in own.flagged)
+        if own.mean_dice <= np.median([good.mean_dice for good in goods]) - _SCAN_FALL:
+            poor.append(bool(own.codes))
+    return [share(harmed), share(poor), share(unharmed)]
+
+
+def expectation(library: str, scans: list[str], verdicts: Mapping[Case, Verdict]) -> list[object]:
+    """Compare the expected Dice, and each structure's mean over the library's other good scans, with the true Dice."""
+    triples, goods = [], {scan: verdicts[Case(library, scan)] for scan in scans_of(library)}
+    for scan in scans:
+        for label in goods[scan].voxels.keys() & goods[scan].expected.keys():
+            others = [good.dice.get(label, 0) for name, good in goods.items() if name != scan and label in good.voxels]
+            if others:
+                triples.append((goods[scan].dice[label], goods[scan].expected[label], np.mean(others)))
+    true, expected, mean = np.array(triples).T
+    errors = [float(np.mean(expected - true)), float(np.abs(expected - true).mean())]
+    return [library, len(true), *(float(np.corrcoef(true, guess)[0, 1]) for guess in (expected, mean)), *errors]
+
+
+def report(chosen: list[Case], verdicts: Mapping[Case, Verdict]) -> None:
+    libraries, columns = dict.fromkeys(case.library for case in chosen), ["harmed, flagged", "poor scans, not ok"]
+    columns.append("unharmed by a lesion, flagged")
+    good = {name: [case for case in chosen if (case.library, case.fault) == (name, GOOD)] for name in libraries}
+
+    def library_row(name: str) -> list[str]:
+        warned = [f"{case.scan}: {' '.join(verdicts[case].codes)}" for case in good[name] if verdicts[case].codes]
+        own = [case for case in chosen if case.library == name]
+        return [name, *detection(own, verdicts), f"{len(warned)} of {len(good[name])}", "; ".join(warned)]
+
+    print_table(["library", *columns, "good scans, not ok", "which"], map(library_row, libraries))
+    groups = {fault: [c for c in chosen if c.fault == fault] for fault in (*SPOILERS, WRONG_ORGAN, WRONG_LIBRARY)}
+    print_table(["fault", *columns], ([f, *detection(own, verdicts)] for f, own in (groups | {"all": chosen}).items()))
+    print_table(
+        ["library", "structures", "r, expected Dice", "r, the structure's mean", "bias", "mean absolute error"],
+        (expectation(name, [case.scan for case in good[name]], verdicts) for name in libraries),
+    )
+
+
+def heads() -> Iterator[list[object]]:
+    """Scans of other scanners and contrasts, without labels, against five MICCAI atlases."""
     paths = [*data_folder().glob("heads/*.mgz"), *data_folder().glob("contrasts/*.nii.gz")]
     for path in [*sorted(paths), data_folder() / MICCAI / "test/pd-like/1128.nii.gz"]:
-        yield f"{path.parent.name}/{path.name}", read_scan(path), {}, None
+        result = segment(read_scan(path), Case(MICCAI, "").atlases(5), threads=1)
+        flagged = sum(row.flag != "ok" for row in result.structures)
+        yield [path.name, result.status, " ".join(dict.fromkeys(each.code for each in result.findings)), flagged]
 
 
-def spoilt(scan_id: str) -> Iterator[Case]:
-    """Inputs that must get right labels or fail."""
-    scan, labels = read_scan(scan_path(scan_id)), truth(scan_id)
-    brain = scan.voxels > 0
-    yield "as it is", scan, {}, labels
-    yield "noise", scan.with_voxels(np.random.default_rng(0).random(scan.grid.shape)), {}, None
-    for name in scan_ids(HIPPOCAMPUS)[:3]:
-        yield f"the crop {name}", read_scan(scan_path(name, HIPPOCAMPUS)), {}, None
-    upside_down = Grid(scan.grid.shape, np.diag([-1.0, 1, -1, 1]) @ scan.grid.index2world)
-    yield "header upside down", Scan(scan.voxels, upside_down), {}, labels
-    for signed_distance_mm in (4, 10):
-        kept = ndimage.binary_erosion(ndimage.binary_closing(brain, iterations=2), iterations=signed_distance_mm)
-        yield f"stripped {signed_distance_mm} mm too deep", scan.with_voxels(scan.voxels * kept), {}, labels
-    yield "cerebellum stripped away", scan.with_voxels(scan.voxels * ~np.isin(labels, CEREBELLUM)), {}, labels
-    bitten, box = scan.voxels.copy(), bounding_box(brain) or ()
-    bitten[tuple(slice(0, (part.start + part.stop) // 2) for part in box[:2])] = 0
-    yield "a quarter stripped away", scan.with_voxels(bitten), {}, labels
-    head = read_scan(data_folder() / "heads/IBSR_01.mgz")
-    yield "skull left on IBSR_01", head, {"preparation.skull_stripping": "never"}, None
-    other = read_scan(data_folder() / MICCAI / "test/pd-like/1003.nii.gz")
-    yield "PD-like 1003, not bridged", other, {"contrast.match": "never"}, truth("1003")
+def added_time(library: str, backend: Backend) -> list[object]:
+    """Return the CPU time of the checks of appearance, stripping and clipping, as a share of a warm run's."""
+    case = Case(library, scans_of(library)[0])
+    scan, atlases = case.specimen().scan, case.atlases(ATLASES[library])
+    segment(scan, atlases, threads=1)
+    start = time.process_time()
+    labellings = labelled(scan, atlases, backend, keep=False)
+    labelling_seconds = time.process_time() - start
 
+    def concluding_seconds() -> float:
+        start = time.process_time()
+        conclude(Subject(scan), labellings, Progress())
+        return time.process_time() - start
 
-def judge(cases: Iterator[Case], atlas_count: int, threads: int) -> None:
-    library = AtlasLibrary(library_path())
-    library = library.subset(only=library.ids[:atlas_count])
-
-    def row(name: str, scan: Scan, values: dict[str, object], reference: np.ndarray | None) -> list[object]:
-        settings = Settings().with_values({"selection.count": atlas_count, **values})
-        result = segment(scan, library, settings=settings, threads=threads)
-        return [name, "" if reference is None else group_dice(result.labels.voxels, reference, "all"), *verdict(result)]
-
-    print_table([f"input, {len(library)} atlases", "Dice, all", *VERDICT], (row(*case) for case in cases))
+    with_checks = min(concluding_seconds() for _ in range(5))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(check.Residuals, "of", return_value=None))
+        for name in ("stripping_findings", "clipping_findings"):
+            stack.enter_context(mock.patch.object(check, name, return_value=()))
+        without = min(concluding_seconds() for _ in range(5))
+    return [library, f"{(with_checks - without) / (labelling_seconds + without):.1%}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--datasets", nargs="+", choices=(MICCAI, HIPPOCAMPUS), default=(MICCAI, HIPPOCAMPUS))
-    parser.add_argument("--scans", nargs="+", help="test scans' ids; default: all. The first MICCAI one is spoilt")
-    parser.add_argument("--atlases", type=int, default=15, help="how many are used for the heads and spoilt scans")
-    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES)
+    parser.add_argument("--half", choices=HALVES, default="reported")
+    parser.add_argument("--draws", type=int, default=2, help="of each fault, for each library")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="where the outcomes of the cases are stored")
     args = parser.parse_args()
-    scans = {
-        dataset: [name for name in args.scans or scan_ids(dataset) if name in scan_ids(dataset)]
-        for dataset in (MICCAI, HIPPOCAMPUS)
-    }
-    for dataset in args.datasets if "expected" in args.parts else ():
-        if scans[dataset]:
-            expected(dataset, scans[dataset], args.threads)
+    backend = Backend.choose("auto", 1)
+    if "cases" in args.parts:
+        chosen = [case for library in args.libraries for case in cases(library, args.half, args.draws)]
+        goods = [Case(library, scan) for library in args.libraries for scan in scans_of(library)]
+        report(chosen, {case: kept(case, args.keep, backend) for case in dict.fromkeys(chosen + goods)})
     if "heads" in args.parts:
-        judge(heads(), args.atlases, args.threads)
-    if "spoilt" in args.parts and scans[MICCAI]:
-        judge(spoilt(scans[MICCAI][0]), args.atlases, args.threads)
+        print_table(["scan", "status", "findings", "flagged structures"], heads())
+    if "time" in args.parts:
+        print_table(["library", "added time"], (added_time(library, backend) for library in args.libraries))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The seeded cases of the quality benchmark: good and spoilt scans for each library, in two halves.
 
-The halves share no scan, and no person. The check's constants were chosen on `tuning`; `reported` gives the figures.
+The halves share no scan to be labelled. The check's constants were chosen on `tuning`; `reported` gives the figures.
 """
 
 from __future__ import annotations
