@@ -42,6 +42,6 @@ def run(args: argparse.Namespace, progress: Progress) -> int:
         if packed.validated:
             print(f"It is trained and validated for the recipe {settings.recipe_name}, with these settings.")
         else:
-            print("It holds no validation of these settings. For an expected Dice, run validate and pack it again.")
+            print("It holds no validation of these settings. To sharpen the expected Dice, validate and pack again.")
         print(f"Use it with: --atlases {args.output}")
     return DONE

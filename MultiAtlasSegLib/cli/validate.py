@@ -22,7 +22,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         help="measure a library's accuracy by labelling each atlas from the others",
         description="Label each atlas from the others, and score it on its own labels. Writes scores.csv, "
         "agreement.csv (the bias, slope and ICC of the volumes) and report.html. Later runs with this library then "
-        "give each structure an expected Dice. It can be cancelled, and goes on where it stopped.",
+        "have a sharper expected Dice. It can be cancelled, and goes on where it stopped.",
         epilog="example: multiatlasseg validate --atlases my_atlases -o check --recipe default --recipe fast",
     )
     add_library_and_output(parser)

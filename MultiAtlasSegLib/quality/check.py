@@ -54,9 +54,10 @@ def check_quality(
 def flagged(row: Structure, findings: Sequence[Finding]) -> Structure:
     """Return a row with the flag of the worst finding that concerns it, and no expected Dice where that is void."""
     own = [finding for finding in findings if finding.concerns(row.label)]
-    flag = "fail" if any(finding.severity == "fail" for finding in own) else "warn" if own else "ok"
-    is_void = flag == "fail" or any(finding.code in _WITHOUT_EXPECTED_DICE for finding in own)
-    return replace(row, flag=flag, expected_dice=None if is_void else row.expected_dice)
+    if any(finding.severity == "fail" for finding in own):
+        return replace(row, flag="fail", expected_dice=None)
+    is_void = any(finding.code in _WITHOUT_EXPECTED_DICE for finding in own)
+    return replace(row, flag="warn" if own else "ok", expected_dice=None if is_void else row.expected_dice)
 
 
 class _Check:

@@ -74,9 +74,11 @@ def structure_signs(labelling: Labelling, agreement: np.ndarray) -> np.ndarray:
 
 def expected_dice(labelling: Labelling, agreement: np.ndarray) -> tuple[np.ndarray | None, str]:
     """Return the expected Dice by code, and in words where it comes from, or why there is none."""
-    model, used = stored_dice_model(labelling.job), len({atlas.id for atlas in labelling.atlases})
-    if model is None and used < _FEWEST_ATLASES:
-        return None, f"none: it needs {_FEWEST_ATLASES} atlases to compare, and this run fused {used}"
+    model = stored_dice_model(labelling.job)
+    if model is None and len(labelling.job.library) < _FEWEST_ATLASES:
+        return None, f"none: it needs {_FEWEST_ATLASES} atlases or more"
+    if model is None and len(labelling.atlases) < 2:
+        return None, "none: this run fused one atlas, so it has no votes to compare; a validation would give one"
     signs = structure_signs(labelling, agreement)
     if model is None:
         return np.nan_to_num(signs[:, 0]), "from the atlases' votes on this scan"

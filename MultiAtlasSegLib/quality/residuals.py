@@ -51,7 +51,7 @@ class Residual:
 
         `codes` label the image. `ranges` (2, codes) holds each label's usual intensities, on the model's scale.
         """
-        step = sample_step(np.count_nonzero(seen), _FIT_SAMPLES)
+        step = sample_step(int(np.count_nonzero(seen)), _FIT_SAMPLES)
         lattice = (slice(step // 2, None, step),) * 3
         y, x, known = image[lattice], model[lattice], seen[lattice]
         order = np.flatnonzero(known)[np.argsort(x[known], kind="stable")]

@@ -21,7 +21,7 @@ _LAYERS_IN_SIZE = 110  # a layer is about 1 mm thick in an adult brain
 _COMPARED_LAYERS, _DEEPEST_LAYER, _LEAST_LAYERS = 6, 10, 2
 _BETTER_SHARE, _LEAST_GAIN = 0.65, 0.04  # of the mismatch at the atlases' own surface; and in ranks
 _SLACK = 0.03  # of the anatomy's size: what an affine alignment misses the outline by
-_LEAST_LOST, _LEAST_LOST_OF_ONE = 0.02, 0.2
+_LEAST_LOST, _LEAST_LOST_OF_ONE = 0.015, 0.2
 _OUTER_SHARE = 0.05  # of a structure, near the cut
 _ADVICE = "Strip the scan less tightly, correct the mask, or give the scan as it was before masking."
 

@@ -19,6 +19,7 @@ from MultiAtlasSegLib.report.slices import DOUBT_COLOURS, VIEWS, Planes, View, d
 
 _SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the labelled voxels, behind each plane
 _MOST_PLACES = 6
+_VOID = "It is left out where the scan is unlike the atlases or cut off, since they then agree on wrong labels."
 _PICTURE_SECTIONS = re.compile(r'<section id="(?:places|labels|confidence)">.*?</section>', re.DOTALL)
 _STALE = "The pictures show the labels before the last edit. To draw them again, run measure with --scan."
 
@@ -49,7 +50,7 @@ def _page(pictures: Sequence[Html | None], grid: Grid, table: LabelTable, record
         f"Library: {inputs['library']['name']}. Recipe: {record['recipe']}. {shape} voxels of {spacing} mm.",
         section("findings", "Findings", findings_list(findings) if findings else tag("p", "The checks found nothing.")),
         *pictures,
-        _volumes(record["structures"], table, record["quality"]["findings"]),
+        _volumes(record, table),
         _totals(record, table),
         methods_section(record, caveat="Some labels were then corrected by hand: say so too." if edited else None),
         _run_details(record),
@@ -73,7 +74,7 @@ def _places(planes: Planes, findings: Sequence[Mapping[str, Any]]) -> Html | Non
     """Show the first findings that have a place: three planes through it, without and with the labels."""
     parts = []
     for finding in [finding for finding in findings if finding.get("place_mm")][:_MOST_PLACES]:
-        point_mm, plain, labelled = finding["place_mm"], [], []
+        point_mm, plain, labelled = finding["place_mm"], list[Html](), list[Html]()
         for view in VIEWS:
             indices = planes.indices(view, point_mm[view.normal], planes.pixels)
             grey, overlay = _grey(planes, indices), planes.overlay(indices)
@@ -130,7 +131,9 @@ def _figure(view: View, position_mm: float, grey: str, overlay: Image.Image) -> 
     )
 
 
-def _volumes(structures: Sequence[Mapping[str, Any]], table: LabelTable, findings: Sequence[Mapping[str, Any]]) -> Html:
+def _volumes(record: Mapping[str, Any], table: LabelTable) -> Html:
+    structures, findings = record["structures"], record["quality"]["findings"]
+    source = record.get("details", {}).get("quality", {}).get("expected_dice_source")
     expected = any(row.get("expected_dice") is not None for row in structures)
     rows = [
         [
@@ -149,6 +152,7 @@ def _volumes(structures: Sequence[Mapping[str, Any]], table: LabelTable, finding
         "volumes",
         "Volumes",
         remark("The library's range runs from its smallest atlas to its largest. Click a heading to sort."),
+        remark(f"Expected Dice: {source}. {_VOID * expected}") if source else None,
         sortable_table([*headings, *(["Expected Dice"] if expected else []), "Flag"], rows),
     )
 

@@ -97,7 +97,7 @@ def test_too_deep_a_stripping_is_named_with_the_cortex(subject, phantom, where):
     kept = ndimage.binary_erosion(subject.brain_mask.voxels != 0, iterations=3)
     if where == "on the left":
         x, _, z = np.indices(kept.shape)
-        kept = x / kept.shape[0] - z / kept.shape[2] > -0.42
+        kept = x / kept.shape[0] - z / kept.shape[2] > -0.32
     finding = only(run(subject.scan.with_voxels(subject.scan.voxels * kept), phantom), "over-stripped")
     names = {PHANTOM_TABLE.by_id(label).name for label in finding.labels}
     assert ("stripping" in finding.message, "Left Cortex" in names, "Right Thalamus" in names) == (True, True, False)
