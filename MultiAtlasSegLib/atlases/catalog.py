@@ -89,7 +89,7 @@ CATALOG = {
         ),
         CatalogEntry(
             "hippocampus",
-            "100 T1 crops around one hippocampus at 1 mm with 2 structures; for scans that are cropped likewise",
+            "100 T1 crops around one hippocampus at 1 mm with 2 structures; finds both in a whole brain",
             "CC BY-SA 4.0: give the credit below, and share what you derive under the same licence",
             "Medical Segmentation Decathlon, task 4 (Vanderbilt University Medical Center)",
             "udacity/nd320-c3-3d-imaging-starter",
