@@ -26,6 +26,7 @@ set(MODULE_PYTHON_SCRIPTS
   MultiAtlasSegSlicer/panels/compare.py
   MultiAtlasSegSlicer/panels/dialogs.py
   MultiAtlasSegSlicer/panels/edits.py
+  MultiAtlasSegSlicer/panels/input_watch.py
   MultiAtlasSegSlicer/panels/kernel_offer.py
   MultiAtlasSegSlicer/panels/library.py
   MultiAtlasSegSlicer/panels/library_sources.py

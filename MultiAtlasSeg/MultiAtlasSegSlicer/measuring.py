@@ -32,7 +32,7 @@ def start_measure(segmentation: slicer.vtkMRMLSegmentationNode) -> Job:
     """Bring a result's tables, record and report up to date with its segments. The job's value is the segmentation."""
     result = ResultNodes(segmentation)
     with Job.preparing() as job:
-        labels, kept, run = corrected_labels(result, job.warn), result.kept, result.record_node
+        labels, kept, run = corrected_labels(result), result.kept, result.record_node
         folder = StoredResult(job.scratch / "result")
         folder.folder.mkdir()
         if kept:

@@ -18,7 +18,7 @@ from MultiAtlasSegLib.study.roster import Member
 from MultiAtlasSegSlicer.commands import start_command
 from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.measuring import take_measurements
-from MultiAtlasSegSlicer.nodes.corrected import corrected_labels, label_state, structure_table
+from MultiAtlasSegSlicer.nodes.corrected import LabelState, corrected_labels, label_state, structure_table
 from MultiAtlasSegSlicer.nodes.results import ResultNodes
 from MultiAtlasSegSlicer.result_files import read_measurements
 from MultiAtlasSegSlicer.study_list import ListedScan, list_study, study_ratings, write_rating
@@ -30,7 +30,10 @@ _SEGMENTS = "labels.seg.nrrd"
 
 @dataclass(frozen=True)
 class Origin:
-    """Where in a study a result came from. The hashes are of the labels last measured there, and of their file."""
+    """Where in a study a result came from. The hashes are of the labels last measured there, and of their file.
+
+    The first is None while the file holds labels whose measuring has not ended.
+    """
 
     study: str
     name: str
@@ -66,21 +69,25 @@ class Reviewed:
 
     @property
     def unsaved(self) -> bool:
-        return label_state(self.result).sha256 != self.origin.labels_sha256
+        return self.differs(label_state(self.result))
+
+    def differs(self, state: LabelState) -> bool:
+        """Tell whether the study may lack these labels. It may, if they cannot be read."""
+        return state.sha256 is None or state.sha256 != self.origin.labels_sha256
 
     def start_save(self) -> Job:
         """Write the segments into the study, and run `measure` there."""
         origin, result = self.origin, self.result
         path, study = origin.files.path(_SEGMENTS), Path(origin.study)
         with Job.preparing() as job:
-            labels = corrected_labels(result, job.warn)
+            labels = corrected_labels(result)
             if content_hash(path) != origin.file_sha256:
                 raise InputError(
                     f"{path} has changed since it was opened, so nothing was saved. "
                     "To keep your correction, save the segmentation elsewhere with Slicer's Save."
                 )
             write_segmentation(labels, structure_table(result), path)
-            self.origin = replace(origin, file_sha256=content_hash(path))
+            self.origin = replace(origin, labels_sha256=None, file_sha256=content_hash(path))
 
             def collect() -> None:
                 measured = read_measurements(origin.files)
@@ -95,9 +102,9 @@ class Reviewed:
 
     def remove(self) -> None:
         """Take the result out of the scene, and its scan too unless another segmentation is on it."""
-        scan, nodes = self.result.scan, [*self.result.parts.values(), self.result.segmentation]
-        for node in nodes:
-            slicer.mrmlScene.RemoveNode(node)
+        scan = self.result.scan
+        self.result.remove_parts()
+        slicer.mrmlScene.RemoveNode(self.result.segmentation)
         others = slicer.util.getNodesByClass("vtkMRMLSegmentationNode")
         if scan and scan.GetAttribute(_LOADED) and not any(ResultNodes(node).scan is scan for node in others):
             slicer.mrmlScene.RemoveNode(scan)

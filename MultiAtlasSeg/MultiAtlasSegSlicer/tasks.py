@@ -26,7 +26,13 @@ from MultiAtlasSegSlicer.job import Job
 from MultiAtlasSegSlicer.nodes.geometry import Placement
 from MultiAtlasSegSlicer.nodes.hints import lesion_fault, roi_box
 from MultiAtlasSegSlicer.nodes.results import ResultNodes, csv_columns
-from MultiAtlasSegSlicer.nodes.segments import add_segmentation, find_segment, segmentation_grid, segmentation_labels
+from MultiAtlasSegSlicer.nodes.segments import (
+    add_segmentation,
+    find_segment,
+    segmentation_grid,
+    segmentation_labels,
+    segments_stamp,
+)
 from MultiAtlasSegSlicer.nodes.tables import fill_table
 from MultiAtlasSegSlicer.nodes.volumes import add_volume, node_labels, node_scan, volume_placement
 from MultiAtlasSegSlicer.result_files import read_result
@@ -60,13 +66,17 @@ def start_segment(
     lesion_segment: str | None = None,
     roi: slicer.vtkMRMLMarkupsROINode | None = None,
 ) -> Job:
-    """Label a volume. The job's value is the segmentation node: `output`, or a new one."""
+    """Label a volume. The job's value is the segmentation node: `output`, or a new one.
+
+    An output that is edited during the run is left as it is.
+    """
     settings = as_settings(settings)
     if fault := files_fault(settings, folder) or lesion_fault(lesion, lesion_segment, output):
         raise InputError(fault)
     if output is not None and not output.IsA("vtkMRMLSegmentationNode"):
         raise InputError(f"'{output.GetName()}' is no segmentation, so it cannot be the output. Give one, or none.")
     placement, name = volume_placement(scan), scan.GetName()
+    as_offered = output and segments_stamp(output)
     with Job.preparing() as job:
         destination = job.scratch / "result" if folder is None else Path(folder).absolute()
         arguments: list[str | Path] = [
@@ -93,7 +103,11 @@ def start_segment(
 
         def collect() -> slicer.vtkMRMLSegmentationNode:
             files = read_result(destination, confidence=confidence)
-            node = _still_there(output) or _new_segmentation(name)
+            node = _still_there(output)
+            if node and segments_stamp(node) != as_offered:
+                job.warn(f"'{node.GetName()}' was edited during the run, so the result is in a new segmentation.")
+                node = None
+            node = node or _new_segmentation(name)
             spared = (scan, second_channel, mask, initial_labels, lesion)
             ResultNodes(node).replace(files, placement, _still_there(scan), spared=spared)
             status = files.measurements.record["quality"]["status"]

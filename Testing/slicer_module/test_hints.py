@@ -6,7 +6,7 @@ import slicer
 from scipy.spatial.transform import Rotation
 
 from MultiAtlasSegLib import InputError
-from MultiAtlasSegSlicer.nodes.hints import roi_box
+from MultiAtlasSegSlicer.nodes.hints import roi_box, roi_fault
 from MultiAtlasSegSlicer.nodes.results import ResultNodes
 from MultiAtlasSegSlicer.nodes.volumes import volume_placement
 from MultiAtlasSegSlicer.result_files import read_result
@@ -86,3 +86,16 @@ def test_a_finding_takes_the_views_to_its_place_or_its_structure_also_after_the_
     for row in (1, 2):  # the last has no place, so the views stay
         index = np.rint(np.linalg.inv(libraries.AFFINE) @ centre_after_click(row)).astype(int)
         assert scenes.exported(output, scan)[tuple(index[:3])] == 2035
+
+
+def test_a_roi_that_is_drawn_after_it_was_chosen_is_noticed(panel):
+    user.select(panel.segment.ui.scanSelector, scenes.volume_node(libraries.blocks()[0], libraries.AFFINE))
+    roi = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLMarkupsROINode")
+    user.select(panel.advanced.ui.roiSelector, roi)
+    seen = []
+    panel.session.views.append(lambda: seen.append(roi_fault(roi)))
+    for corner in ((0, 0, 0), (20, 30, 40)):
+        roi.AddControlPoint(*corner)
+    assert seen == [None]
+    roi.SetSize(25, 30, 40)
+    assert seen == [None], "a drag redraws the panel"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -49,13 +48,16 @@ def label_state(result: ResultNodes) -> LabelState:
     return LabelState(dict(zip(ids.tolist(), counts.tolist(), strict=True)) != measured, sha256)
 
 
-def corrected_labels(result: ResultNodes, warn: Callable[[str], None] | None = None) -> LabelMap:
-    """Return the segments as the ids of the result's structures, on the grid of its files."""
+def corrected_labels(result: ResultNodes) -> LabelMap:
+    """Return the segments as the ids of the result's structures, on the grid of its files.
+
+    An overlap is refused: whichever segment won, it could be the other that was painted.
+    """
     node, kept = result.segmentation, result.kept
     if "structures" not in result.record:
         raise InputError(f"'{node.GetName()}' has no record of a run. Measure it with Segment Statistics.")
     placement, table = _placement(result, kept), recorded_table(result.record)
-    labels, segments = segmentation_labels(node, placement.own, node.GetParentTransformNode(), warn)
+    labels, segments = segmentation_labels(node, placement.own, node.GetParentTransformNode(), disjoint=True)
     ids, codes = structure_ids(node, table), segments.encode(labels.voxels)
     for label in segments:
         if label.id not in ids and (labels.voxels == label.id).any():

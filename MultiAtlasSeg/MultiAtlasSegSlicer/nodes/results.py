@@ -13,13 +13,14 @@ from MultiAtlasSegLib.measures.tables import recorded_table
 from MultiAtlasSegLib.measures.totals import INTRACRANIAL, total_rows
 from MultiAtlasSegSlicer.nodes.geometry import Placement, Point, transform_between
 from MultiAtlasSegSlicer.nodes.kept import Kept
-from MultiAtlasSegSlicer.nodes.segments import fill_segmentation, point_inside, segment_labels
+from MultiAtlasSegSlicer.nodes.segments import fill_segmentation, point_inside, segment_labels, segments_hash
 from MultiAtlasSegSlicer.nodes.tables import fill_table
 from MultiAtlasSegSlicer.nodes.volumes import fill_volume
 from MultiAtlasSegSlicer.result_files import Measurements, ResultFiles
 
 # These are stored in scenes: never change them.
 _OWNER, _PART, _PLACES = "MultiAtlasSeg.Result", "MultiAtlasSeg.Part", "MultiAtlasSeg.Places"
+_AS_MADE = "MultiAtlasSeg.SegmentsHash.1"
 _VOLUMES, _RECORD, _REPORT = "Volumes", "Record", "Report"
 _TOTALS, _TISSUES, _FILES = "Totals", "Tissue volumes", "Files"
 
@@ -126,6 +127,15 @@ class ResultNodes:
         segment_ids = {label.id: segment_id for segment_id, label in segment_labels(self.segmentation).items()}
         return point_inside(self.segmentation, segment_ids[label_id]) if label_id in segment_ids else None
 
+    def remove_parts(self, spared: Collection[slicer.vtkMRMLNode] = ()) -> None:
+        """Remove all but the segmentation. `spared`, and a mask that may have been edited, stay as free nodes."""
+        for node in self.parts.values():
+            edited = node.IsA("vtkMRMLSegmentationNode") and node.GetAttribute(_AS_MADE) != segments_hash(node)
+            if edited or node in spared:
+                node.SetNodeReferenceID(_OWNER, None)
+            else:
+                slicer.mrmlScene.RemoveNode(node)
+
     def replace(
         self,
         files: ResultFiles,
@@ -134,12 +144,8 @@ class ResultNodes:
         *,
         spared: Collection[slicer.vtkMRMLNode] = (),
     ) -> None:
-        """Show a result in place of the last. Of that, only `spared` stays in the scene, as nodes of their own."""
-        for node in self.parts.values():
-            if node in spared:
-                node.SetNodeReferenceID(_OWNER, None)
-            else:
-                slicer.mrmlScene.RemoveNode(node)
+        """Show a result in place of the last."""
+        self.remove_parts(spared)
         labels, table = files.labels
         fill_segmentation(self.segmentation, placement.from_world(labels), table)
         _place(self.segmentation, placement, scan)
@@ -153,6 +159,7 @@ class ResultNodes:
                 node = self._add("vtkMRMLSegmentationNode", name)
                 fill_segmentation(node, placement.from_world(image[0]), image[1])
                 node.GetDisplayNode().SetVisibility(False)
+                node.SetAttribute(_AS_MADE, segments_hash(node))
             _place(node, placement, scan)
         self._add("vtkMRMLTextNode", _FILES).SetText(Kept.of(files.kept, labels.grid, placement).text)
         self.update(files.measurements)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -54,7 +55,7 @@ def fill_segmentation(node: slicer.vtkMRMLSegmentationNode, labels: LabelMap, ta
             segment.SetLabelValue(label.id if keeps_ids else code)
             segment.SetTag(LABEL_ID_TAG, str(label.id))
             if label.terminology:
-                segment.SetTerminology(label.terminology)
+                segment.SetTag(segment.GetTerminologyEntryTagName(), label.terminology)
             segment.AddRepresentation(_LABELMAP, image)
             segmentation.AddSegment(segment, f"Segment_{label.id}")
         node.CreateDefaultDisplayNodes()
@@ -132,6 +133,15 @@ def segments_stamp(node: slicer.vtkMRMLSegmentationNode) -> object:
     ]
 
 
+def segments_hash(node: slicer.vtkMRMLSegmentationNode) -> str:
+    """Return a hash of the segments' voxels, which saving and loading the scene leaves as it is."""
+    digest, grid = hashlib.sha256(), reference_grid(node)
+    if grid is not None and node.GetSegmentation().ContainsRepresentation(_LABELMAP):
+        for layer in _layers(node.GetSegmentation(), None):
+            digest.update(resample(layer, grid.canonical(), vtk.vtkTransform()).voxels.tobytes("F"))
+    return digest.hexdigest()
+
+
 def segmentation_grid(node: slicer.vtkMRMLSegmentationNode) -> Grid:
     """Return the grid, in the node's own coordinates, that covers its reference volume and all its segments."""
     segmentation, segment_ids = _with_labelmaps(node, None), vtk.vtkStringArray()
@@ -153,10 +163,11 @@ def segmentation_labels(
     warn: Callable[[str], None] | None = None,
     *,
     only: str | None = None,
+    disjoint: bool = False,
 ) -> tuple[LabelMap, LabelTable]:
     """Return a node's segments on a grid that lies under `parent`. Where segments overlap, the later one wins.
 
-    `only` is the ID of one segment, which is then whole, whatever covers it.
+    `only` is the ID of one segment, which is then whole, whatever covers it. `disjoint` refuses any overlap.
     """
     labels = list(segment_labels(node).values())
     own_parent = node.GetParentTransformNode()
@@ -172,8 +183,13 @@ def segmentation_labels(
         raise InputError(f"the segment '{segmentation.GetSegment(only).GetName()}' is empty, or lies outside the scan.")
     if not places.any():
         raise InputError(f"'{node.GetName()}' has no segment inside the scan. Select the segmentation of this scan.")
+    names = ", ".join(f"'{labels[place - 1].name}'" for place in sorted(covered))
+    if covered and disjoint:
+        raise InputError(
+            f"segments of '{node.GetName()}' overlap: others share voxels with {names}. A voxel has one structure. "
+            "Subtract one segment from the other with the Segment Editor's Logical operators."
+        )
     if covered and warn:
-        names = ", ".join(f"'{labels[place - 1].name}'" for place in sorted(covered))
         warn(f"segments of '{node.GetName()}' overlap. A voxel goes to the later one, which takes from {names}.")
     table = LabelTable(labels)
     ids = np.array([0, *(label.id for label in labels)], table.ids_by_code.dtype)

@@ -68,7 +68,7 @@ class ReviewSection(Section):
         working = self.parameters.fault if session.job is self._writing else session.busy_fault()
         busy = working or self._fault
         state = session.edits.state(reviewed.result) if reviewed else None
-        unsaved = bool(reviewed and state and state.sha256 != reviewed.origin.labels_sha256)
+        unsaved = bool(reviewed and state and reviewed.differs(state))
         self.enable(ui.openButton, busy or unless(ui.resultList.currentRow >= 0, "Select a result in the list."))
         self.enable(ui.nextButton, busy or unless(review and review.neighbour(1), "No result follows this one."))
         self.enable(ui.previousButton, busy or unless(review and review.neighbour(-1), "No result is before this one."))

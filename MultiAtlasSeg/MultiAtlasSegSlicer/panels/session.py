@@ -15,10 +15,13 @@ import vtk
 from MultiAtlasSegLib.core.errors import MultiAtlasSegError
 from MultiAtlasSegLib.pipeline.settings import Settings
 from MultiAtlasSegSlicer.job import Job
+from MultiAtlasSegSlicer.nodes.hints import roi_fault
 from MultiAtlasSegSlicer.nodes.results import ResultNodes, is_part
+from MultiAtlasSegSlicer.nodes.volumes import volume_fault
 from MultiAtlasSegSlicer.panels.chosen_library import ChosenLibrary
 from MultiAtlasSegSlicer.panels.dialogs import sentence
 from MultiAtlasSegSlicer.panels.edits import Edits
+from MultiAtlasSegSlicer.panels.input_watch import InputWatch
 from MultiAtlasSegSlicer.parameters import Parameters, setting_texts
 
 _LAST_LIBRARY = "MultiAtlasSeg/LastLibrary"
@@ -38,8 +41,7 @@ class Session(slicer.util.VTKObservationMixin):
         self.library_to_list = False
         self._parameter_node = parameter_node
         self._pages: Path | None = None
-        self._scan: slicer.vtkMRMLScalarVolumeNode | None = None
-        self._scan_observer = 0
+        self._scan_watch, self._roi_watch = InputWatch(volume_fault, self.refresh), InputWatch(roi_fault, self.refresh)
         self._drawing = self._closed = False
         self._removing = 0  # removing a node may remove others
 
@@ -57,9 +59,8 @@ class Session(slicer.util.VTKObservationMixin):
     def close(self) -> None:
         self._closed = True
         self.removeObservers()
-        self.edits.watch(None)
-        if self._scan is not None:
-            self._scan.RemoveObserver(self._scan_observer)
+        for watcher in (self.edits, self._scan_watch, self._roi_watch):
+            watcher.watch(None)
         for job in (self.job, self.library.reading):
             if job is not None:
                 job.stop()
@@ -76,7 +77,8 @@ class Session(slicer.util.VTKObservationMixin):
         self._drawing = True
         try:
             self.library.follow(self.parameters.library)
-            self._watch_scan()
+            self._scan_watch.watch(self.parameters.scan)
+            self._roi_watch.watch(self.parameters.roi)
             self.edits.watch(self.parameters.output)
             for view in self.views:
                 view()
@@ -161,14 +163,6 @@ class Session(slicer.util.VTKObservationMixin):
             for node in reversed(slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")):
                 self._offer_scan(node)
         self.refresh()
-
-    def _watch_scan(self) -> None:
-        """A volume enters the scene before its image is read."""
-        scan, event = self.parameters.scan, slicer.vtkMRMLVolumeNode.ImageDataModifiedEvent
-        if scan is not self._scan:
-            if self._scan is not None:
-                self._scan.RemoveObserver(self._scan_observer)
-            self._scan, self._scan_observer = scan, scan.AddObserver(event, self.refresh) if scan else 0
 
     @vtk.calldata_type(vtk.VTK_OBJECT)
     def _after_addition(self, scene: object, event: object, node: slicer.vtkMRMLNode) -> None:
