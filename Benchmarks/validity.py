@@ -103,8 +103,8 @@ def recovery_rows(
         for column, share in enumerate(shares):
             changed, lost = shrunk(scan, manual, share, followed=automatic)
             after = measured(changed, library, settings, threads)[0]
-            for row, ids in enumerate(map(list, structures)):
-                seen = 1 - after[:, ids].sum(axis=1) / before[:, ids].sum(axis=1)
+            for row, members in enumerate(map(list, structures)):
+                seen = 1 - after[:, members].sum(axis=1) / before[:, members].sum(axis=1)
                 recovered[row, column] += (
                     100 * np.array([*seen / lost[row], seen[0] / lost[len(manual) + row]]) / len(names)
                 )
