@@ -94,7 +94,8 @@ def over_stripping(specimen: Specimen, rng: np.random.Generator) -> Specimen:
         body = ndimage.binary_closing(np.pad(voxels > 0, 2), iterations=2)
         depth_mm = ndimage.distance_transform_edt(body, grid.spacing_mm)[2:-2, 2:-2, 2:-2]
         return specimen.with_voxels(voxels * (depth_mm > rng.uniform(0.025, 0.07) * specimen.size_mm))
-    height = sum(a * b for a, b in zip(specimen.offsets_mm(np.zeros(3)), rng.normal(size=3), strict=True))
+    (x, y, z), normal = specimen.offsets_mm(np.zeros(3)), rng.normal(size=3)
+    height = x * normal[0] + y * normal[1] + z * normal[2]
     return specimen.with_voxels(voxels * (height < np.percentile(height[specimen.truth > 0], rng.uniform(70, 93))))
 
 

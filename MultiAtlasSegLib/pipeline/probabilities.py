@@ -18,7 +18,7 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.measures.soft_volumes import probability_of
 from MultiAtlasSegLib.pipeline.sections import OutputOptions
 
-FOLDER = "probabilities"
+FOLDER, _EVERY_STRUCTURE = "probabilities", "all"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ def requested_codes(job: Job) -> list[int]:
     """Return the structures that `output.probabilities` names. An unknown one is refused."""
     table, text = job.library.table, job.settings.options(OutputOptions).probabilities
     labelled = [code for code in job.structures or range(1, table.code_count) if code not in table.ignored_codes]
-    if text.strip().lower() == "all":
+    if text.strip().lower() == _EVERY_STRUCTURE:
         return labelled
     codes = sorted({table.code(table.find(name).id) for name in text.split(";") if name.strip()})
     if missing := [table.by_code(code).name for code in codes if code not in labelled]:

@@ -6,6 +6,9 @@ from typing import Any
 
 from MultiAtlasSegLib.atlases.cache import key_hash
 
+# What the recipes of 0.1.0 gave these settings. A result with such a value was asked for without changing it.
+EARLIER_VALUES: dict[str, object] = {"selection.mirror": True, "local_correlation.iterations": [15, 10, 6]}
+
 
 @dataclass(frozen=True)
 class Request:
@@ -35,8 +38,10 @@ class Request:
 
     def made(self, key: str, record: Mapping[str, Any]) -> bool:
         """Tell whether the same values gave a result, under any version. A receipt of 0.1.0 has only this `key`."""
-        known = {f"{section}.{name}" for section, values in record["settings"].items() for name in values}
+        known = {f"{section}.{name}": v for section, each in record["settings"].items() for name, v in each.items()}
         values = {name: value for name, value in self.values.items() if name in known}
+        if record["versions"]["multiatlasseg"] == "0.1.0":
+            values |= {name: v for name, v in EARLIER_VALUES.items() if known[name] == v and name not in self.changes}
         then = self._key(record["versions"]["multiatlasseg"], values, record["backend"])
         return then == key and all(name in known or name.startswith("output.") for name in self.changes)
 

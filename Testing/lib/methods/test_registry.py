@@ -41,7 +41,7 @@ def test_no_later_layer_imports_a_method_or_compares_its_name(layer):
     for path in (ROOT / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and ".methods." in node.module:
-                assert node.module.endswith((".methods.base", ".methods.registry")), path
+                assert node.module.endswith((".methods.base", ".methods.registry", ".methods.tunable")), path
             if isinstance(node, ast.Compare):
                 sides = [side.value for side in (node.left, *node.comparators) if isinstance(side, ast.Constant)]
                 assert not names & set(sides), f"{path}:{node.lineno}"

@@ -82,7 +82,11 @@ def test_ranking_puts_the_scan_s_own_atlas_first_and_the_run_warns(phantom):
 
 def test_a_reflection_is_used_only_if_it_fits_about_as_well(phantom):
     own = AtlasLibrary(phantom.library).atlas_files("03").image
-    used = [len(segment(scan, phantom.library, only=["03"]).record["atlases"]) for scan in (phantom.scan, own)]
+    settings = changed(selection__mirror=True)
+    used = [
+        len(segment(scan, phantom.library, only=["03"], settings=settings).record["atlases"])
+        for scan in (phantom.scan, own)
+    ]
     assert used == [2, 1]
 
 
@@ -141,7 +145,9 @@ def test_a_real_brain_is_labelled_without_folds(data, fastest):
     folder = data / "miccai2012"
     library = AtlasLibrary(folder / "atlases")
     scan, truth = read_scan(folder / "test/images/1003.nii.gz"), read_label_map(folder / "test/labels/1003.nii.gz")
-    labelling = label_subject(Subject(scan), make_job(library.subset(only=["1001"]), Settings(), fastest), Progress())
+    labelling = label_subject(
+        Subject(scan), make_job(library.subset(only=["1001"]), changed(selection__mirror=True), fastest), Progress()
+    )
     for atlas in labelling.atlases:
         grid = labelling.subject.scan.grid
         field = resample_field(atlas.scan_to_atlas.displacement, grid, backend=fastest)

@@ -5,6 +5,7 @@ import copy
 import pytest
 
 from MultiAtlasSegLib import AtlasLibrary, Settings, SettingsError, segment
+from MultiAtlasSegLib.study.request import EARLIER_VALUES
 from support.releases import RELEASES, interface, recorded, runs
 from support.releases.breaks import breaks
 
@@ -32,6 +33,7 @@ def test_recipes_keep_their_values(release):
     now = {name: Settings.recipe(name).values() for name in then}
     kept = {name: {key: values[key] for key in values.keys() - RETUNED} for name, values in then.items()}
     assert breaks(kept, now) == []
+    assert RETUNED.keys() == EARLIER_VALUES.keys()  # or an upgrade would set corrected results aside
 
 
 def test_settings_take_every_value_that_they_took(release):
