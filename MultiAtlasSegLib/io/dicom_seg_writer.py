@@ -69,7 +69,7 @@ def dicom_source(scan: object, *, series: str | None = None, progress: Progress 
         return None
     if IS_PYDICOM_2 or importlib.util.find_spec("highdicom") is None:
         raise SettingsError(
-            "writing DICOM SEG needs highdicom and pydicom 3. Install the extra dicom: pip install '.[dicom]' in a clone."
+            "writing DICOM SEG needs highdicom and pydicom 3. Install them, in a clone: pip install '.[dicom]'."
         )
     with reading(path), quiet_pydicom():
         lattice = find_volume(path, series=series, progress=progress or Progress())
