@@ -63,6 +63,7 @@ set(MODULE_PYTHON_SCRIPTS
   cli/worker.py
   context/__init__.py
   context/atlas_set.py
+  context/brain.py
   context/candidates.py
   context/job.py
   context/log.py
@@ -175,6 +176,10 @@ set(MODULE_PYTHON_SCRIPTS
   kernels/windows.py
   measures/__init__.py
   measures/images.py
+  measures/intracranial/__init__.py
+  measures/intracranial/cavity.py
+  measures/intracranial/measure.py
+  measures/intracranial/wall.py
   measures/soft_volumes.py
   measures/statistics.py
   measures/tables.py

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from MultiAtlasSegLib.context.brain import Brain
 from MultiAtlasSegLib.core.grid import Box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 
@@ -33,6 +34,7 @@ class Subject:
     atlases', and `tissues`, which keeps a grid of its own. Locating adds the `region`, and `size_mm`: the side of a
     cube with the labelled volume, where that could be told. One that `is_prepared` has been through both.
     `roi_mm` (2, 3) is the centre and the size of a box in the world, in which the user says that the region lies.
+    Skull stripping leaves the `brain`, where it is sure of it.
     """
 
     scan: Scan
@@ -47,6 +49,7 @@ class Subject:
     lesion: LabelMap | None = None
     mask_is_given: bool = False
     roi_mm: np.ndarray | None = None
+    brain: Brain | None = None
 
     @property
     def is_mirrored(self) -> bool:

@@ -20,6 +20,7 @@ from MultiAtlasSegLib.io.foreign import ImageLike
 from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.measures.images import MeasuredImage
+from MultiAtlasSegLib.measures.intracranial.measure import measure_intracranial
 from MultiAtlasSegLib.measures.tables import table_record
 from MultiAtlasSegLib.measures.totals import with_groups
 from MultiAtlasSegLib.measures.volumes import Structure
@@ -176,7 +177,8 @@ def finish_run(run: Run, labellings: Sequence[Labelling], progress: Progress) ->
     subject, job, reader, progress = run.subject, run.job, run.reader, run.recording(progress)
     log, library, compute, grid = job.log, job.library, job.backend, subject.scan.grid
     with log.timing("measure"):
-        step = progress.part(0, 1, "Measuring")
+        measure_intracranial(subject.scan, labellings[0].whole.brain, job, progress.part(0, 0.4, "Measuring"))
+        step = progress.part(0.4, 1, "Measuring")
         outcome = conclude(subject, labellings, step)
         images = {name: on_grid(extra, grid, compute) for name, extra in log.images.items()}
         table = with_groups(outcome.table, library.table, partial=bool(job.structures))

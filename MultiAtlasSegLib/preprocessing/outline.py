@@ -48,6 +48,10 @@ class Outline:
         return self.free >= _LEAST_FREE and self.gaps >= _SKULL_GAPS
 
     @property
+    def is_whole_head(self) -> bool:
+        return self.is_head and self.free >= _HEAD_FREE
+
+    @property
     def is_stripped(self) -> bool:
         return self.free >= _STRIPPED_FREE and self.gaps < _SKULL_GAPS and self.box_share <= _FULL_BOX
 
@@ -62,7 +66,7 @@ class Outline:
             return False
         if self.is_head and self.gaps - other.gaps >= _CLEAR_DIFFERENCE:
             # A crop's few free rays may cross sulci. Only an image with an outline all round can be a small head.
-            size = _SMALLEST_SIZE if self.free >= _HEAD_FREE else 1
+            size = _SMALLEST_SIZE if self.is_whole_head else 1
             return self.volume_mm3 >= _SMALLEST_HEAD * size**3 * other.volume_mm3
         # A background as bright as tissue hides the outline, but not the size.
         plainly_stripped = self.is_stripped and self.gaps - other.gaps < _CLEAR_DIFFERENCE / 2

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from MultiAtlasSegLib.core.citations import Description
+from MultiAtlasSegLib.measures import intracranial
+from MultiAtlasSegLib.measures.totals import INTRACRANIAL
 from MultiAtlasSegLib.methods.registry import STAGES
 from MultiAtlasSegLib.preprocessing.options import DESCRIPTIONS
 from MultiAtlasSegLib.report.cells import counted
@@ -47,6 +49,8 @@ def methods_paragraph(record: Mapping[str, Any], *, one_scan: bool = True) -> tu
 
 def _description(step: str, record: Mapping[str, Any]) -> Description:
     name = record["methods"][step]
+    if (step, name) == (INTRACRANIAL, intracranial.METHOD):
+        return intracranial.DESCRIPTION
     if step in STAGES and (method := STAGES[step].find(name)):
         settings, details = (record.get(part, {}).get(method.section, {}) for part in ("settings", "details"))
         return Description(method.describe(settings, details), method.citations)

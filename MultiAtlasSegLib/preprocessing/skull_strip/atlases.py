@@ -42,7 +42,8 @@ def stripped_by_labels(job: Job, atlas_ids: Sequence[str], progress: Progress) -
 def stripped_by_template(job: Job, atlas_ids: Sequence[str], template: Template, progress: Progress) -> Job:
     def surface(atlas: Atlas) -> Surface:
         stripping = strip_head([atlas.image], template, job, progress.silent())
-        return stripping.depth or envelope_depth(atlas.labels, backend=job.backend), stripping.template_correlation
+        depth = stripping.brain.depth if stripping.brain else envelope_depth(atlas.labels, backend=job.backend)
+        return depth, stripping.template_correlation
 
     options = job.settings.options(TissueOptions)
     return _stripped(job, atlas_ids, [template.content_hash, options.passes, options.bias_degree], surface, progress)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from MultiAtlasSegLib.context import Finding, Job, Subject
-from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.context import Brain, Finding, Job, Subject
+from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.morphology import largest_component
 from MultiAtlasSegLib.imaging.rigid import nearest_rigid
@@ -28,9 +29,9 @@ _BRIDGE_MM = 3.5  # the radius below which a bridge to the scalp is cut, in an a
 
 @dataclass(frozen=True, eq=False)
 class Stripping:
-    """The depth below the brain's surface, which is None where no brain was found, and the fit that gave it."""
+    """The brain, which is None where none was found, and the fit that gave it."""
 
-    depth: Scan | None
+    brain: Brain | None
     template_to_scan: np.ndarray
     template_correlation: float
 
@@ -47,7 +48,15 @@ def strip_head(channels: Sequence[Scan], template: Template, job: Job, progress:
     progress.update(1)
     if fit is None or depth is None or not depth.voxels.max() > 0:
         return Stripping(None, template_to_scan, 0.0)
-    return Stripping(depth, template_to_scan, fit.template_correlation)
+    expected = LabelMap(template.brain > 0.5, Grid(template.grid.shape, template_to_scan @ template.grid.index2world))
+    brain = Brain(depth, expected, _ventricles_mm(fit, depth))
+    return Stripping(brain, template_to_scan, fit.template_correlation)
+
+
+def _ventricles_mm(fit: BrainFit, depth: Scan) -> np.ndarray:
+    """Return the points deep in the brain where the template and the intensities agree best on fluid."""
+    fluid = fit.priors[0] * fit.posteriors[0] * (depth.voxels > 0.9 * depth.voxels.max())
+    return fit.grid.to_world(np.argwhere((fluid >= 0.8 * fluid.max()) & (fluid > 0)))
 
 
 def strip_subject(subject: Subject, template: Template, job: Job, progress: Progress) -> tuple[Subject, np.ndarray]:
@@ -56,16 +65,18 @@ def strip_subject(subject: Subject, template: Template, job: Job, progress: Prog
     stripping = strip_head(channels_of(subject), template, job, progress)
     job.log.details["skull_stripping"] = {"likeness": round(stripping.template_correlation, 4)}
     job.log.findings += _findings(stripping)
-    if stripping.depth is not None:
+    if stripping.brain is not None:
         job.log.methods["skull_stripping"] = "tissue-classes"
-        subject = within(subject, mask_from_depth(stripping.depth, subject.scan.grid, backend=job.backend))
+        subject = within(subject, mask_from_depth(stripping.brain.depth, subject.scan.grid, backend=job.backend))
         subject = replace(subject, rotation=nearest_rigid(stripping.template_to_scan, template.grid.centre)[:3, :3].T)
+    if stripping.template_correlation >= FAILED_CORRELATION:
+        subject = replace(subject, brain=stripping.brain)
     return subject, stripping.template_to_scan
 
 
 def _findings(stripping: Stripping) -> list[Finding]:
     advice = "Look at brain_mask.nii.gz, check the scan's orientation and voxel size, or give a brain mask of your own."
-    if stripping.depth is None:
+    if stripping.brain is None:
         message = "Skull stripping found no brain. Check the scan's voxel size, or give a brain mask of your own."
         return [Finding("fail", "stripping-failed", message)]
     evidence = (

@@ -87,7 +87,7 @@ def single_template(image: Scan, priors: Sequence[np.ndarray] | LabelMap, *, bac
     if box is None:
         raise ValueError("a template needs some brain")
     spacing_mm = max(_SPACING_MM * size, float(image.grid.spacing_mm.min()))
-    grid = _upright_grid(image.grid.cropped(box).corners, spacing_mm, _MARGIN_MM * size)
+    grid = upright_grid(image.grid.cropped(box).corners, spacing_mm, _MARGIN_MM * size)
     padded = make_box([part.start - 2 for part in box], [part.stop + 2 for part in box])
 
     def reduced(voxels: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ def mean_template(brains: Sequence[Template], *, backend: Backend, progress: Pro
     centre = first.grid.centre
     first_to_mean[:3, 3] = centre - first_to_mean[:3, :3] @ centre
     surface = apply_matrix(first_to_mean, first.grid.to_world(np.argwhere(first.brain > 0.5)))
-    grid = _upright_grid(surface, float(first.grid.spacing_mm.min()), _MARGIN_MM * first.size)
+    grid = upright_grid(surface, float(first.grid.spacing_mm.min()), _MARGIN_MM * first.size)
     transforms = starts = [Transform(affine @ np.linalg.inv(first_to_mean)) for affine in affines]
 
     def mean(volumes: Iterable[np.ndarray]) -> np.ndarray:
@@ -129,7 +129,8 @@ def mean_template(brains: Sequence[Template], *, backend: Backend, progress: Pro
     return Template(Scan(mean(images), grid), np.stack(priors))
 
 
-def _upright_grid(points: np.ndarray, spacing_mm: float, margin_mm: float) -> Grid:
+def upright_grid(points: np.ndarray, spacing_mm: float, margin_mm: float) -> Grid:
+    """Return the grid on the world's axes around some points."""
     low, high = points.min(axis=0) - margin_mm, points.max(axis=0) + margin_mm
     index2world = np.diag([spacing_mm, spacing_mm, spacing_mm, 1.0])
     index2world[:3, 3] = low

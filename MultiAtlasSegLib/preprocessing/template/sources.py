@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache
+from MultiAtlasSegLib.atlases.phantom import PHANTOM_TABLE, phantom_subject
 from MultiAtlasSegLib.context import Job
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
+from MultiAtlasSegLib.core.labels import CSF
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.foreground import normalized
 from MultiAtlasSegLib.imaging.warping import warp_scan
@@ -24,6 +26,7 @@ from MultiAtlasSegLib.preprocessing.template.priors import atlas_tissues
 
 _VERSION = 3
 _MOST_ATLASES = 15  # more take longer, and hardly change the mean
+_PHANTOM_MM = 2.5
 _MAP_NAMES = ("gm", "wm")
 
 
@@ -78,6 +81,14 @@ def brain_template(image: Scan, backend: Backend) -> Template:
     brain = stripped_extent(image, backend=backend).voxels != 0
     unlabelled = LabelMap(np.zeros(image.grid.shape, np.uint8), image.grid)
     return single_template(image, atlas_tissues(image, unlabelled, brain, np.zeros(1, int)), backend=backend)
+
+
+def phantom_template(backend: Backend) -> Template:
+    """Return a template with only the rough shape of a human brain, for where the library shows none."""
+    subject = phantom_subject(1, spacing_mm=_PHANTOM_MM)
+    tissue_by_code = np.array([CSF, *(label.tissue for label in PHANTOM_TABLE)])
+    tissues = tissue_by_code[PHANTOM_TABLE.encode(subject.labels.voxels)] * subject.brain_mask.voxels
+    return single_template(normalized(subject.scan), subject.labels.with_voxels(tissues), backend=backend)
 
 
 def _template_files(path: Path) -> tuple[Path, list[Path]]:
