@@ -192,9 +192,14 @@ set(MODULE_PYTHON_SCRIPTS
   methods/correction/learned/__init__.py
   methods/correction/learned/augmentation.py
   methods/correction/learned/boundary.py
+  methods/correction/learned/calibration.py
+  methods/correction/learned/context.py
   methods/correction/learned/corrector.py
+  methods/correction/learned/ensemble.py
   methods/correction/learned/method.py
   methods/correction/learned/network.py
+  methods/correction/learned/rivals.py
+  methods/correction/learned/training.py
   methods/fusion/__init__.py
   methods/fusion/ambiguous.py
   methods/fusion/best_template.py

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self, TypeVar
 
@@ -44,10 +44,11 @@ class Labeller(Protocol):
     def label(self, subject: Subject, job: Job, progress: Progress) -> Labelling:
         """Label a subject."""
 
-    def label_held_out(
-        self, job: Job, atlas_id: str, progress: Progress, *, augment: Callable[[Scan], Scan] | None = None
-    ) -> Labelling:
-        """Label one of the job's atlases from the others. `augment` changes its prepared image first."""
+    def label_held_out(self, job: Job, atlas_id: str, progress: Progress, *, without: Iterable[str] = ()) -> Labelling:
+        """Label one of the job's atlases from the others, less those in `without`."""
+
+    def fuse(self, subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: Progress) -> Fused:
+        """Fuse a `Labelling`'s atlases again, for another image on its grid."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
 from MultiAtlasSegLib.context import AtlasSet, Candidate, Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas, Fused, WarpedAtlas
 from MultiAtlasSegLib.core.citations import Citation
@@ -115,6 +117,10 @@ class Correction(Method, ABC):
 
     def obstacle(self, job: Job) -> str | None:
         """Return why it cannot serve this job, as a clause; None if it can."""
+        return None
+
+    def volume_factors(self, job: Job) -> np.ndarray | None:
+        """Return what each code's soft volume is to be multiplied by; None if it calibrates none."""
         return None
 
     @abstractmethod

@@ -14,6 +14,7 @@ from MultiAtlasSegLib.imaging.warping import resample_scan
 from MultiAtlasSegLib.measures.soft_volumes import soft_volumes_mm3
 from MultiAtlasSegLib.measures.tissues import log_tissue_volumes
 from MultiAtlasSegLib.measures.volumes import Structure, measure_structures
+from MultiAtlasSegLib.methods.registry import chosen_methods
 from MultiAtlasSegLib.pipeline.probabilities import Probability, probabilities_of, probability_files
 from MultiAtlasSegLib.pipeline.saved_atlases import log_registrations
 from MultiAtlasSegLib.quality.check import check_quality, flagged
@@ -49,7 +50,10 @@ def soft_volumes_of(labelling: Labelling, within: Scan | None = None) -> np.ndar
     """Return each code's soft volume in cubic millimetres, as runs and validations report it. `within` is a mask."""
     job, working = labelling.job, labelling.subject.scan.grid
     counted = None if within is None else resample_scan(within, working, backend=job.backend).voxels
-    return soft_volumes_mm3(labelling.fused, working, job.library.table.code_count, counted)
+    volumes = soft_volumes_mm3(labelling.fused, working, job.library.table.code_count, counted)
+    correction = chosen_methods(job.settings).correction
+    factors = correction.volume_factors(job) if correction else None
+    return volumes if factors is None else volumes * factors
 
 
 def _measured(given: Subject, labelling: Labelling, progress: Progress) -> Outcome:

@@ -68,7 +68,7 @@ def alignment_findings(
     correlation = measures["likeness"] = float(np.median(correlations))
     if correlation >= _DOUBTFUL_SHARE:  # no library could make this doubtful
         return
-    usual = measures["library_likeness"] = _library_correlation(job, progress)
+    usual = measures["library_likeness"] = library_correlation(job, progress)
     if correlation >= max(_DOUBTFUL_SHARE * usual, _LEAST_CORRELATION):
         return
     figures = f"correlation {correlation:.2f}" + f", against {usual:.2f} among the atlases" * (len(job.library) > 1)
@@ -115,7 +115,7 @@ def _better_turn(
     return best
 
 
-def _library_correlation(job: Job, progress: Progress) -> float:
+def library_correlation(job: Job, progress: Progress) -> float:
     """Return how alike the library's own atlases are. That differs much between organs and between contrasts."""
     library, backend = job.library, job.backend
     names = library.ids[: _COMPARED_PAIRS + 1]

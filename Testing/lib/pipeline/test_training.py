@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 
 from MultiAtlasSegLib import AtlasLibrary, Settings, segment
+from MultiAtlasSegLib.atlases.anatomy import Anatomy
 from MultiAtlasSegLib.cli.main import main
 from MultiAtlasSegLib.core.errors import Cancelled
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
+from MultiAtlasSegLib.methods.correction.learned import training
 from MultiAtlasSegLib.pipeline.labelling import _Pipeline, label_held_out, make_job
 from MultiAtlasSegLib.pipeline.training import train_library
+from MultiAtlasSegLib.report.methods import methods_paragraph
 from support.training import entries, shifted, small_phantom, with_changed_atlas
 
 BEST = Settings.recipe("best")
@@ -48,7 +51,41 @@ def test_best_beats_the_same_run_uncorrected_and_needs_no_training_after_the_com
     assert not labelled
 
 
+def test_calibration_scales_soft_volumes_alone_and_is_on_record(small):
+    raw_settings = BEST.with_values({"correction.calibrate_volumes": False})
+    result, raw = (segment(small.scan, small.library, settings=each, threads=1) for each in (BEST, raw_settings))
+    factors = result.record["details"]["correction"]["volume_factors"]
+    assert any(factor != 1 for factor in factors.values())
+    assert np.array_equal(result.labels.voxels, raw.labels.voxels)
+    expected = [row.soft_volume_mm3 * factors[str(row.label)] for row in raw.structures]
+    assert [row.soft_volume_mm3 for row in result.structures] == pytest.approx(expected, rel=1e-4)
+    assert ["calibrated" in methods_paragraph(each.record)[0] for each in (result, raw)] == [True, False]
+
+
+def test_one_more_atlas_is_labelled_alone_and_gives_the_weights_of_training_at_once(
+    small, tmp_path, monkeypatch, labelled, fastest
+):
+    monkeypatch.setattr(training, "_SMALL_LIBRARY", 3)
+    monkeypatch.setattr(training, "_GROWTH", 2)
+    library = AtlasLibrary(small.library)
+    for cache, atlases in (("whole", library), ("grown", library.subset(exclude=library.ids[-1:])), ("grown", library)):
+        labelled.clear()
+        monkeypatch.setenv("MULTIATLASSEG_CACHE", str(tmp_path / cache))
+        train_library(make_job(atlases, BEST, fastest), Progress())
+    assert labelled == [(library.ids[-1], set(library.ids[:-1]))]
+    (whole,) = entries(tmp_path / "whole", "corrector").items()
+    assert whole in entries(tmp_path / "grown", "corrector").items()
+
+
+def test_training_fuses_four_fifths_of_a_library_or_more():
+    counts = [len(training.fused_atlases(range(size))) for size in range(1, 300)]
+    assert all(0.8 * size <= count <= size for size, count in enumerate(counts, start=1))
+    assert len(set(counts)) < 30
+
+
 def test_the_labels_of_the_atlas_being_scored_have_no_part_in_its_result(small, tmp_path, monkeypatch, fastest):
+    monkeypatch.setattr(Anatomy, "is_symmetric", True)  # three coarse phantoms are too few to show it
+
     def scored(library, cache):
         monkeypatch.setenv("MULTIATLASSEG_CACHE", str(cache))
         labelling = label_held_out(make_job(AtlasLibrary(library), BEST, fastest), "01", Progress())
@@ -66,14 +103,14 @@ def test_the_labels_of_the_atlas_being_scored_have_no_part_in_its_result(small, 
 def test_cancelled_training_goes_on_where_it_stopped(small, tmp_path, monkeypatch, labelled, fastest):
     monkeypatch.setenv("MULTIATLASSEG_CACHE", str(tmp_path))
     job = make_job(AtlasLibrary(small.library), BEST, fastest)
-    progress = Progress(lambda event: progress.cancel() if "image 3 of 8" in event.text else None)
+    progress = Progress(lambda event: progress.cancel() if "atlas 3 of 4" in event.text else None)
     with pytest.raises(Cancelled):
         train_library(job, progress)
     assert not entries(tmp_path, "corrector")
 
     events = []
     assert "the corrector" in train_library(job, Progress(events.append))
-    assert labelled == [(name, set(job.library.ids) - {name}) for name in job.library.ids] * 2
+    assert labelled == [(name, set(job.library.ids) - {name}) for name in job.library.ids]
     fractions = [event.fraction for event in events]
     assert fractions == sorted(fractions)
     assert len(set(fractions)) > 10

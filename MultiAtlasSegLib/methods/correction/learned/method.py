@@ -1,28 +1,27 @@
 """The learned correction of the fusion's systematic errors, and its training on the library."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
-from MultiAtlasSegLib.atlases.cache import Cache
+import numpy as np
+
 from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.citations import Citation
 from MultiAtlasSegLib.core.options import option
-from MultiAtlasSegLib.core.progress import InnerProgress, Progress
-from MultiAtlasSegLib.imaging.regridding import on_grid
+from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.methods.base import Correction
-from MultiAtlasSegLib.methods.correction.learned.augmentation import augmented
 from MultiAtlasSegLib.methods.correction.learned.boundary import Boundary
-from MultiAtlasSegLib.methods.correction.learned.corrector import Examples, corrected, draw_examples, train_corrector
-from MultiAtlasSegLib.methods.correction.learned.network import Network
-from MultiAtlasSegLib.methods.fusion.ambiguous import smooth_ambiguous_voxels
+from MultiAtlasSegLib.methods.correction.learned.corrector import corrected
+from MultiAtlasSegLib.methods.correction.learned.ensemble import Ensemble
+from MultiAtlasSegLib.methods.correction.learned.training import is_trained, trained
 
-_VERSION = 2
 _FEWEST_ATLASES = 3  # so that each is labelled by a fusion of others
-_MOST_TRAINING_ATLASES, _MOST_AUGMENTED_ATLASES = 100, 25
-_MOST_EXAMPLES = 3_000_000
-_SMOOTHING_VOXELS = 0.5  # the network decides each voxel alone
+_CALIBRATION_SENTENCE = (
+    " Soft volumes were calibrated by one factor a structure, estimated from those atlases' own labels and the same for"
+    " every scan."
+)
 _CORRECTOR = Citation(
     "corrector",
     "Wang et al. 2011",
@@ -36,7 +35,7 @@ _CORRECTOR = Citation(
 class LearnedCorrection(Correction):
     name, section = "learned", "correction"
     sentence = (
-        "Labels at boundaries were then corrected by a small neural network, trained on the errors of the same method"
+        "Labels at boundaries were then corrected by small neural networks, trained on the errors of the same method"
         " when atlases were labelled from the others [corrector]."
     )
     citations = (_CORRECTOR,)
@@ -44,6 +43,11 @@ class LearnedCorrection(Correction):
     altered_copies: bool = option(
         True, "Also train on atlases given blotches, weak contrast and blur, for scans unlike them. It takes longer."
     )
+    calibrate_volumes: bool = option(True, "Scale each soft volume by a factor that removes its bias on the atlases.")
+
+    @classmethod
+    def describe(cls, settings: Mapping[str, Any], details: Mapping[str, Any]) -> str:
+        return cls.sentence + (_CALIBRATION_SENTENCE if "volume_factors" in details else "")
 
     @property
     def learns(self) -> bool:
@@ -57,8 +61,7 @@ class LearnedCorrection(Correction):
         return None
 
     def planning_share(self, job: Job) -> float:
-        is_ready = self.obstacle(job) or Cache().get("corrector", _VERSION, _uncorrected(job).key) is not None
-        return 0.0 if is_ready else 0.8
+        return 0.0 if self.obstacle(job) or is_trained(job) else 0.8
 
     def plan(self, subject: Subject, job: Job, progress: Progress) -> tuple[Subject, Job]:
         self.train(job, progress)
@@ -67,61 +70,25 @@ class LearnedCorrection(Correction):
     def train(self, job: Job, progress: Progress) -> str | None:
         if self.obstacle(job):
             return None
-        _network(job, progress, augment=self.altered_copies)
+        trained(job, progress, augment=self.altered_copies)
         return "the corrector"
+
+    def volume_factors(self, job: Job) -> np.ndarray | None:
+        if self.obstacle(job) or not self.calibrate_volumes:
+            return None
+        return trained(job, Progress(), augment=self.altered_copies)["volume_factors"]
 
     def correct(
         self, subject: Subject, atlases: Sequence[WarpedAtlas], fused: Fused, job: Job, progress: Progress
     ) -> Fused:
-        network = _network(job, progress.part(0, 0.5), augment=self.altered_copies)
+        ensemble = Ensemble(trained(job, progress.part(0, 0.5), augment=self.altered_copies))
+        if (factors := self.volume_factors(job)) is not None:
+            table = job.library.table
+            codes = job.structures or range(1, table.code_count)
+            by_id = {str(table.by_code(code).id): round(float(factors[code]), 5) for code in codes}
+            job.log.details[self.section] = {"volume_factors": by_id}
         step = progress.part(0.5, 1, "Correcting boundaries")
         boundary = Boundary(
             subject.scan, atlases, fused, job.library.table, mirrored=subject.is_mirrored, backend=job.backend
         )
-        fused = corrected(fused, boundary, network, backend=job.backend, progress=step)
-        return smooth_ambiguous_voxels(
-            fused, sigma_voxels=_SMOOTHING_VOXELS, size_exponent=0, spacing_mm=subject.scan.grid.spacing_mm
-        )
-
-
-def _uncorrected(job: Job) -> Job:
-    """Return the job whose errors are learned."""
-    return job.with_values({"correction.method": "none"})
-
-
-def _network(job: Job, progress: Progress, *, augment: bool) -> Network:
-    job = _uncorrected(job)
-    key, trials = job.key, [(name, False) for name in _spread(job.library.ids, _MOST_TRAINING_ATLASES)]
-    if augment:
-        trials += [(name, True) for name in _spread(job.library.ids, _MOST_AUGMENTED_ATLASES)]
-
-    def build() -> Examples:
-        progress.note(
-            f"Training the corrector, once for these atlases and settings: that labels {len(trials)} atlas images from "
-            "the other atlases. It can be cancelled, and goes on where it stopped."
-        )
-        examples = []
-        for done, (name, is_augmented) in enumerate(trials):
-            stage = f"Training the corrector: image {done + 1} of {len(trials)}"
-            step = progress.part(0.9 * done / len(trials), 0.9 * (done + 1) / len(trials), stage)
-            draw = partial(_examples, job, name, step, is_augmented=is_augmented, count=_MOST_EXAMPLES // len(trials))
-            examples.append(Cache().fetch("corrector-examples", _VERSION, [key, name, is_augmented], draw, step))
-        step = progress.part(0.9, 1, "Training the corrector: fitting")
-        return train_corrector(examples, code_count=job.library.table.code_count, progress=step).arrays
-
-    return Network(Cache().fetch("corrector", _VERSION, key, build, progress))
-
-
-def _spread(ids: Sequence[str], most: int) -> Sequence[str]:
-    return ids[:: -(-len(ids) // most)]
-
-
-def _examples(job: Job, atlas_id: str, progress: Progress, *, is_augmented: bool, count: int) -> Examples:
-    augment = partial(augmented, seed=job.library.ids.index(atlas_id)) if is_augmented else None
-    labelling = job.labeller.label_held_out(job, atlas_id, InnerProgress(progress), augment=augment)
-    scan = labelling.subject.scan
-    boundary = Boundary(scan, labelling.atlases, labelling.fused, job.library.table, backend=job.backend)
-    truth = on_grid(job.library.load(atlas_id).labels, scan.grid, job.backend)
-    return draw_examples(
-        boundary, truth.voxels, count=count, untraced=job.library.tracing(job.backend).abstains_on(atlas_id)
-    )
+        return corrected(fused, boundary, ensemble, backend=job.backend, progress=step)

@@ -10,8 +10,15 @@ from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.measures.soft_volumes import soft_volumes_mm3
 from MultiAtlasSegLib.methods.correction.learned.boundary import Boundary
-from MultiAtlasSegLib.methods.correction.learned.corrector import corrected, draw_examples, train_corrector
+from MultiAtlasSegLib.methods.correction.learned.corrector import (
+    corrected,
+    draw_examples,
+    gained_voxels,
+    revised,
+    train_corrector,
+)
 from MultiAtlasSegLib.methods.fusion.blocks import unanimous
 
 GRID = Grid((48, 28, 28), np.eye(4))
@@ -39,7 +46,7 @@ def boundary_of(image, fused, scan_to_atlas=None):
 @pytest.fixture(scope="module")
 def network():
     examples = [draw_examples(boundary_of(im, fused), truth, count=3000) for im, truth, fused in map(case, range(5))]
-    return train_corrector(examples, code_count=TABLE.code_count)
+    return train_corrector([[own] for own in examples], code_count=TABLE.code_count, backend=Backend())[0]
 
 
 def test_it_undoes_a_systematic_error_and_touches_nothing_else(network):
@@ -62,6 +69,28 @@ def test_threads_change_nothing(network):
 def test_a_fusion_without_a_boundary_is_left_as_it_is(network):
     fused = unanimous(np.zeros(GRID.shape, np.uint16))
     assert corrected(fused, boundary_of(case(0)[0], fused), network, backend=Backend()) is fused
+
+
+def test_where_three_labels_meet_either_rival_can_win():
+    labels = np.zeros((8, 8, 8), np.uint16)
+    labels[:4, 4:], labels[4:, 4:] = 1, 2
+    fused = unanimous(labels)
+    boundary = boundary_of(np.ones(labels.shape), fused)
+    at_corner = boundary.voxels == np.ravel_multi_index((3, 4, 4), labels.shape)
+    assert sorted(boundary.rivals[at_corner]) == [0, 2]
+    for code in (0, 2):
+        log_odds = np.where(at_corner, np.where(boundary.rivals == code, 9, 1), -9).astype(np.float32)
+        result = revised(fused, boundary, log_odds)
+        assert (result.labels[3, 4, 4], result.runner_up[3, 4, 4]) == (code, 2 - code)
+
+
+def test_a_sample_of_the_boundary_tells_the_change_of_volume():
+    image, truth, fused = case(12)
+    boundary = boundary_of(image, fused)
+    examples = draw_examples(boundary, truth, count=len(boundary) // 2)
+    whole, drawn = (np.where(rivals > 0, 9, -9).astype("f4") for rivals in (boundary.rivals, examples["pairs"][1]))
+    after, before = (soft_volumes_mm3(each, GRID, 3) for each in (revised(fused, boundary, whole), fused))
+    assert gained_voxels(examples, drawn, 3) == pytest.approx(after - before, rel=0.1)
 
 
 def described(boundary):
