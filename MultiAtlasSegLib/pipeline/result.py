@@ -55,6 +55,7 @@ OUTPUT_NAMES = (
     "totals.csv",
     "statistics.csv",
     "probabilities",
+    "intracranial_mask.nii.gz",
     AUTOMATIC_NAME,
     REVIEW_NAME,
     *(name for method in all_methods() for name in method.outputs),
