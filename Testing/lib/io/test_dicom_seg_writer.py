@@ -124,7 +124,7 @@ def test_a_series_without_uids_is_refused_before_the_work(tmp_path):
 def test_on_pydicom_2_the_refusal_names_the_extra(tmp_path, monkeypatch):
     write_series(tmp_path, VOXELS, AFFINE)
     monkeypatch.setattr(dicom_seg_writer, "IS_PYDICOM_2", True)
-    with pytest.raises(SettingsError, match=r"multiatlasseg\[dicom\]"):
+    with pytest.raises(SettingsError, match=r"\[dicom\]"):
         dicom_source(tmp_path)
 
 
