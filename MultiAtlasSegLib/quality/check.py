@@ -97,7 +97,9 @@ class _Check:
         coverage = known_mean(np.array([each.by_code for each in self.coverages]), axis=0)
         self.cut = self.wanted & cut_off(touching, coverage, volume_spreads(self.library_mm3))
         self.cut &= (self.volumes_mm3 > 0) | (usual_mm3 > 0)  # one that few atlases have is not missed
-        self.sized = self.wanted & ~self.cut & large_enough(self.library_mm3, self.working.grid.voxel_volume_mm3)
+        # A small subject has finer voxels, which do not make an atlas's speck any larger.
+        voxel_mm3 = max(self.working.grid.voxel_volume_mm3, atlas.labels.grid.voxel_volume_mm3)
+        self.sized = self.wanted & ~self.cut & large_enough(self.library_mm3, voxel_mm3)
         self.judged = self.sized | self.wanted & ~self.cut & larger_half(self.library_mm3)
         self.agreement = structure_agreement(labelling.fused.labels, atlases, count)
         self.by_atlas = known_mean(self.agreement[:, self.judged], axis=1)

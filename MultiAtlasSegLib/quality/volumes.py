@@ -63,7 +63,11 @@ def volume_findings(
     oddity = np.abs(np.log((volumes_mm3 + 1) / (usual + 1)))
     for odd, code, words in ((small, "small-volume", "far smaller"), (large, "large-volume", "far larger")):
         if odd.any():
-            text = f"the volume is {words} than in any atlas for {{}}. It may be anatomy or an error: have a look."
+            cause = "It may be anatomy or an error: have a look."
+            if np.count_nonzero(odd) >= max(_FEWEST_FOR_PROPORTIONS, np.count_nonzero(judged) / 2):
+                share = volumes_mm3[judged].sum() / usual[judged].sum()
+                cause = f"The whole has {share:.0%} of an atlas's volume: if the subject has not, check the voxel size."
+            text = f"the volume is {words} than in any atlas for {{}}. {cause}"
             yield structures_finding(
                 "warn", code, text, sorted(np.flatnonzero(odd), key=lambda code: -oddity[code]), table
             )

@@ -105,7 +105,8 @@ def test_too_deep_a_stripping_is_named_with_the_cortex(subject, phantom, where):
 
 def test_a_small_subject_does_not_get_an_atlas_blamed(subject, phantom):
     grid = Grid(subject.scan.grid.shape, np.diag([0.68, 0.68, 0.68, 1]) @ subject.scan.grid.index2world)
-    assert {finding.code for finding in run(Scan(subject.scan.voxels, grid), phantom).findings} <= {"small-volume"}
+    (finding,) = run(Scan(subject.scan.voxels, grid), phantom).findings
+    assert (finding.code, "The whole has 3" in finding.message) == ("small-volume", True)
 
 
 def test_three_atlases_give_an_expected_dice_without_a_validation_and_two_say_why_not(subject, phantom):
