@@ -93,6 +93,11 @@ set(MODULE_PYTHON_SCRIPTS
   imaging/fields.py
   imaging/foreground.py
   imaging/greedy.py
+  imaging/groupwise/__init__.py
+  imaging/groupwise/mismatch.py
+  imaging/groupwise/registration.py
+  imaging/groupwise/solver.py
+  imaging/groupwise/space.py
   imaging/histograms.py
   imaging/matching.py
   imaging/morphology.py
@@ -251,6 +256,11 @@ set(MODULE_PYTHON_SCRIPTS
   pipeline/kept_registrations.py
   pipeline/labelling.py
   pipeline/lesions.py
+  pipeline/longitudinal/__init__.py
+  pipeline/longitudinal/carrying.py
+  pipeline/longitudinal/matching.py
+  pipeline/longitudinal/template.py
+  pipeline/longitudinal/visits.py
   pipeline/memory.py
   pipeline/outcome.py
   pipeline/probabilities.py
@@ -330,6 +340,7 @@ set(MODULE_PYTHON_SCRIPTS
   study/batch_worker.py
   study/bids.py
   study/bids_group.py
+  study/changes.py
   study/cluster_file.py
   study/clusters.py
   study/comparison.py
@@ -353,6 +364,8 @@ set(MODULE_PYTHON_SCRIPTS
   study/validation.py
   study/validation_tables.py
   study/validation_worker.py
+  study/visits.py
+  study/visits_worker.py
   study/wide_table.py
   version.py
   )

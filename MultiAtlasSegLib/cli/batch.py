@@ -55,6 +55,11 @@ def add_batch_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="only these subjects' scans, with or without sub-; several such runs can share one output folder",
     )
+    parser.add_argument(
+        "--longitudinal",
+        action="store_true",
+        help="label each subject's visits together, and write changes.csv; subjects come from BIDS or a list's columns",
+    )
     add_spread_arguments(parser)
     add_dicom_seg_argument(parser)
     add_probabilities_argument(parser)
@@ -81,6 +86,7 @@ def run(args: argparse.Namespace, progress: Progress, *, summarise: bool = True)
         progress=progress,
         participants=args.participant_label,
         summarise=summarise,
+        longitudinal=args.longitudinal,
     )
     for name in outcome.skipped:
         if outcome.statuses[name] == "fail":

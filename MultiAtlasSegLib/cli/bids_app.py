@@ -69,10 +69,12 @@ def _group(args: argparse.Namespace, progress: Progress) -> int:
     from MultiAtlasSegLib.study.batch import plan_batch
     from MultiAtlasSegLib.study.bids_group import write_group
     from MultiAtlasSegLib.study.inputs import find_scans, of_participants
+    from MultiAtlasSegLib.study.visits import as_visits
 
     output, plan = Path(os.path.abspath(args.output)), None
     found = find_scans(args.scans, output, bids_suffix=args.bids_suffix, progress=progress)
     scans = of_participants(found, args.participant_label)
+    scans = as_visits(scans, progress) if args.longitudinal else scans
     if args.atlases is not None:
         settings, compute = settings_from(args, progress=progress), Backend.choose("numpy", args.threads)
         library = AtlasLibrary(args.atlases).subset(only=args.only, exclude=args.exclude)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self, TypeVar
 
@@ -90,7 +90,8 @@ class Job:
 class Labelling:
     """The outcome on the working grid, which is `subject`'s, with the job as the stages resolved it.
 
-    `whole` is the subject before it was cropped to the wanted structures.
+    `whole` is the subject before it was cropped to the wanted structures. Labels that were warped from a template
+    bring their own `soft_volumes`, by code, as a function of a mask or None.
     """
 
     subject: Subject
@@ -98,6 +99,7 @@ class Labelling:
     fused: Fused
     job: Job
     whole: Subject
+    soft_volumes: Callable[[Scan | None], np.ndarray] | None = None
 
     @property
     def codes(self) -> np.ndarray:

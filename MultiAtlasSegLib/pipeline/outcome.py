@@ -48,6 +48,8 @@ def conclude(given: Subject, labellings: Sequence[Labelling], progress: Progress
 
 def soft_volumes_of(labelling: Labelling, within: Scan | None = None) -> np.ndarray:
     """Return each code's soft volume in cubic millimetres, as runs and validations report it. `within` is a mask."""
+    if labelling.soft_volumes:
+        return labelling.soft_volumes(within)
     job, working = labelling.job, labelling.subject.scan.grid
     counted = None if within is None else resample_scan(within, working, backend=job.backend).voxels
     volumes = soft_volumes_mm3(labelling.fused, working, job.library.table.code_count, counted)

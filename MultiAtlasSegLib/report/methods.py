@@ -4,13 +4,26 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from MultiAtlasSegLib.core.citations import Description
+from MultiAtlasSegLib.core.citations import Citation, Description
 from MultiAtlasSegLib.measures import intracranial
 from MultiAtlasSegLib.measures.totals import INTRACRANIAL
 from MultiAtlasSegLib.methods.registry import STAGES
 from MultiAtlasSegLib.preprocessing.options import DESCRIPTIONS
 from MultiAtlasSegLib.report.cells import counted
 from MultiAtlasSegLib.report.page import Html, findings_list, section, tag
+
+_REUTER = Citation(
+    "reuter",
+    "Reuter et al. 2012",
+    "Reuter M, Schmansky NJ, Rosas HD, Fischl B. Within-subject template estimation for unbiased longitudinal image "
+    "analysis. NeuroImage 61:1402-1418, 2012.",
+)
+_LONGITUDINAL = Description(
+    "Where a person had several scans, these steps labelled an unbiased template of them [reuter]. Its label "
+    "probabilities were warped to each scan by a groupwise registration in which each structure could change its "
+    "volume, and soft volumes were the template's, weighted by that registration's Jacobian determinant.",
+    (_REUTER,),
+)
 
 
 def methods_section(
@@ -54,6 +67,8 @@ def _description(step: str, record: Mapping[str, Any]) -> Description:
     if step in STAGES and (method := STAGES[step].find(name)):
         settings, details = (record.get(part, {}).get(method.section, {}) for part in ("settings", "details"))
         return Description(method.describe(settings, details), method.citations)
+    if step == "longitudinal":
+        return _LONGITUDINAL
     return DESCRIPTIONS.get(step, {}).get(name) or Description(f"The {step.replace('_', ' ')} was: {name}.")
 
 

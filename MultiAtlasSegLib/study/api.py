@@ -44,6 +44,7 @@ def batch(
     threads: int | None = None,
     backend: str = "auto",
     progress: Progress | None = None,
+    longitudinal: bool = False,
 ) -> BatchOutcome:
     """Label a study, and write its tables and report. What is finished and unchanged is skipped.
 
@@ -67,6 +68,7 @@ def batch(
         threads: For each scan. It never changes a label.
         backend: `numba`, `numpy`, or `auto` for the first where it is installed.
         progress: Receives progress and warnings, and can cancel. Without it, warnings are Python's.
+        longitudinal: Label each subject's visits together, and write changes.csv. Subjects come from BIDS or a list.
     """
     progress, spread = progress or warning_progress(), Spread(workers, scheduler, Path(cluster) if cluster else None)
     library = (atlases if isinstance(atlases, AtlasLibrary) else AtlasLibrary(atlases)).subset(
@@ -92,6 +94,7 @@ def batch(
         threads=threads,
         backend=backend,
         progress=progress,
+        longitudinal=longitudinal,
     )
 
 

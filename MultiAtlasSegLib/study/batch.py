@@ -3,7 +3,7 @@
 import contextlib
 import importlib.util
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from MultiAtlasSegLib.io.ratings import RATINGS_NAME, read_ratings
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.measures.images import check_measure_name
 from MultiAtlasSegLib.pipeline.settings import Settings, recipe_descriptions
-from MultiAtlasSegLib.study.batch_worker import Plan, finish_scan, open_plan, without_source
+from MultiAtlasSegLib.study.batch_worker import Finished, Plan, finish_scan, open_plan, without_source
 from MultiAtlasSegLib.study.derivatives import check_derivatives_folder, describe_derivatives
 from MultiAtlasSegLib.study.inputs import RECEIPTS, STUDY_FILES, StudyScan, find_scans, of_participants
 from MultiAtlasSegLib.study.jobs import Failure
@@ -28,6 +28,7 @@ from MultiAtlasSegLib.study.results import read_dataframe
 from MultiAtlasSegLib.study.roster import enrol, listed_members, read_roster, study_lock, write_roster
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
 from MultiAtlasSegLib.study.summary import write_study
+from MultiAtlasSegLib.study.visits import as_visits, run_people
 from MultiAtlasSegLib.version import __version__
 
 
@@ -40,7 +41,7 @@ class BatchOutcome:
     folder: Path = Path()
 
     def to_dataframe(self, name: str = "table") -> Any:
-        """Return one of the study's tables: `table`, `table_normalized`, `volumes`, `scans` or `statistics`."""
+        """Return a study's table: `table`, `table_normalized`, `volumes`, `scans`, `statistics` or `changes`."""
         return read_dataframe(self.folder, name)
 
 
@@ -59,11 +60,13 @@ def run_batch(
     progress: Progress | None = None,
     participants: Sequence[str] = (),
     summarise: bool = True,
+    longitudinal: bool = False,
 ) -> BatchOutcome:
     """Segment the scans whose results are missing or out of date, then write the study's tables and report.
 
     Runs may share a folder: each scan has its own lock. `participants` limits the run to some subjects' scans.
-    Without `summarise`, the study's files are left to a later `write_study`.
+    Without `summarise`, the study's files are left to a later `write_study`. With `longitudinal`, each subject's
+    scans are labelled together.
     """
     progress, spread, output = progress or Progress(), spread or Spread(), Path(os.path.abspath(output))
     said: set[str] = set()
@@ -79,14 +82,18 @@ def run_batch(
     plan = plan_batch(output, library, settings, structures, series, backend, compute.threads)
 
     with _enrolled(output, scans, progress) as scans:
+        scans = as_visits(scans, progress) if longitudinal else scans
         checking = progress.part(0.02, 0.03, "Looking for finished scans")
         skipped = {scan.name for scan in checking.each(scans) if is_finished(scan, plan)}
         if skipped:
             progress.note(f"{len(skipped)} of {len(scans)} scans are finished and unchanged.")
         waiting = [scan for scan in scans if scan.name not in skipped]
-        failures = _segment_all(
-            waiting, plan, spread, said, progress.part(0.03, 0.99, "Segmenting" if waiting else None)
-        )
+        step = progress.part(0.03, 0.99, "Segmenting" if waiting else None)
+        if longitudinal:
+            outcomes = run_people(waiting, scans, plan, spread, step)
+        else:
+            outcomes = run_jobs(finish_scan, waiting, setup=partial(open_plan, plan), spread=spread, progress=step)
+        failures = _segment_all(outcomes, len(waiting), said, step)
     listed = listed_members(output, scans, failures)
     # A result that only could not be measured is sound, and returns to the tables once `measure` succeeds.
     sound = [s for s in scans if s.name in failures and plan.receipt(s).need(s, plan.request) == "measuring"]
@@ -133,14 +140,16 @@ def is_finished(scan: StudyScan, plan: Plan) -> bool:
 
 
 def _segment_all(
-    scans: Sequence[StudyScan], plan: Plan, spread: Spread, said: set[str], progress: Progress
+    outcomes: Generator[tuple[StudyScan, Finished | Failure], None, None],
+    count: int,
+    said: set[str],
+    progress: Progress,
 ) -> dict[str, tuple[str, str]]:
     """Run the scans, tell of each, and return the status and cause of those that get no result.
 
     What was `said` of the library already is not repeated for every scan.
     """
     failures = {}
-    outcomes = run_jobs(finish_scan, scans, setup=partial(open_plan, plan), spread=spread, progress=progress)
     with contextlib.closing(outcomes):
         for done, (scan, outcome) in enumerate(outcomes, start=1):
             if isinstance(outcome, Failure):
@@ -150,7 +159,7 @@ def _segment_all(
             for warning in outcome.warnings:
                 if warning not in said:
                     progress.warn(f"{scan.name}: {warning}")
-            progress.note(f"{scan.name}: {outcome.status} ({done} of {len(scans)})")
+            progress.note(f"{scan.name}: {outcome.status} ({done} of {count})")
     return failures
 
 

@@ -16,7 +16,15 @@ from MultiAtlasSegLib.pipeline.stored_result import CHANGED
 from MultiAtlasSegLib.study.bids import bids_scans, derivative_name, is_bids
 from MultiAtlasSegLib.study.scan_names import dicom_identity, distinct_names, short_code, telling_names
 
-STUDY_FILES = ("volumes.csv", "report.html", "scans.csv", "table.csv", "table_normalized.csv", "statistics.csv")
+STUDY_FILES = (
+    "volumes.csv",
+    "report.html",
+    "scans.csv",
+    "table.csv",
+    "table_normalized.csv",
+    "statistics.csv",
+    "changes.csv",
+)
 RECEIPTS = ".multiatlasseg-batch"
 _LIST_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".lst", ".list")
 
@@ -25,7 +33,8 @@ _LIST_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".lst", ".list")
 class StudyScan:
     """A scan, and where inside the batch's folder its result goes. The `source` of DICOM is never written down.
 
-    `images` are `segment`'s other inputs by argument, and `measures` its images to measure by name.
+    `images` are `segment`'s other inputs by argument, and `measures` its images to measure by name. In a
+    longitudinal batch, and only there, `other_visits` are the `sources` of its subject's other scans.
     """
 
     name: str
@@ -37,6 +46,12 @@ class StudyScan:
     session: str = ""
     images: Mapping[str, Path] = field(default_factory=dict)
     measures: Mapping[str, Path] = field(default_factory=dict)
+    other_visits: tuple[Path, ...] | None = None
+
+    @property
+    def sources(self) -> tuple[Path, ...]:
+        """The images that its labels come from."""
+        return self.source, *(self.images[role] for role in sorted(self.images))
 
     def output_name(self, name: str) -> str:
         """Return what one of `segment`'s outputs is called for this scan."""

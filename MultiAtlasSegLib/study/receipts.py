@@ -6,7 +6,9 @@ scan, and no unfinished one passes.
 """
 
 import base64
+import contextlib
 import hashlib
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -67,10 +69,14 @@ class Receipt:
             record = content["record"] if untouched else self._result.record()
         except InputError:
             return "labelling"
+        visits = content.get("visits")
         if "edit" in record and self._describes(record):
             kept = content.get("choices") == request.choices or request.made(content["key"], record)
         else:
-            kept = untouched and content["key"] == request.key
+            before, visits = visits or {}, _visits_fingerprint(scan, visits)
+            kept = (
+                untouched and content["key"] == request.key and (visits or {}).get("content") == before.get("content")
+            )
         if not kept:
             return "labelling"
         known = content.get("measured") or _fingerprint([]) | {"names": key_hash([[], []])}
@@ -80,8 +86,9 @@ class Receipt:
             return "measuring"
         if not untouched or (measured["content"], measured["names"]) != (known["content"], known["names"]):
             return "measuring"
-        if (inputs, outputs, measured) != (content["scan"], content["outputs"], known):
-            self._write(content | {"scan": inputs, "outputs": outputs, "measured": measured})  # hash a copy only once
+        renewed = {"scan": inputs, "outputs": outputs, "measured": measured, "visits": visits}
+        if renewed != {part: content.get(part) for part in renewed} | {"measured": known}:
+            self._write(content | renewed)  # hash a copy only once
         return "nothing"
 
     def is_measured(self) -> bool:
@@ -209,7 +216,19 @@ def describe_inputs(scan: StudyScan, request: Request) -> dict[str, Any]:
         "choices": request.choices,
         "roles": sorted(scan.images),
         "measured": measuring_fingerprint(scan, request),
+        "visits": _visits_fingerprint(scan),
     }
+
+
+def _visits_fingerprint(scan: StudyScan, known: Fingerprint | None = None) -> Fingerprint | None:
+    """Return the fingerprint of the subject's other visits, as far as they can be read. None without a template."""
+    if scan.other_visits is None:
+        return None
+    files: list[Path] = []
+    for path in scan.other_visits:
+        with contextlib.suppress(InputError):
+            files += [file for file in _files(path) if os.access(file, os.R_OK)]
+    return _fingerprint(files, known)
 
 
 def measuring_fingerprint(scan: StudyScan, request: Request, known: Fingerprint | None = None) -> Fingerprint:
@@ -226,9 +245,7 @@ def _brief(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _input_files(scan: StudyScan) -> list[Path]:
-    return [
-        file for path in (scan.source, *(scan.images[role] for role in sorted(scan.images))) for file in _files(path)
-    ]
+    return [file for path in scan.sources for file in _files(path)]
 
 
 def _files(path: Path) -> list[Path]:

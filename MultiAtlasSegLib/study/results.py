@@ -11,7 +11,8 @@ from MultiAtlasSegLib.io.tables import read_csv
 from MultiAtlasSegLib.study.bids import derivative_name
 
 SCAN_COLUMNS = ("scan", "status", "source", "labels", "findings")
-_TEXT_COLUMNS = ("scan", "subject", "session", "status", "rating", "name", "image", "findings")
+_TEXT_COLUMNS: tuple[str, ...] = ("scan", "subject", "session", "status", "rating", "name", "image", "findings")
+_TEXT_COLUMNS += ("from_scan", "to_scan", "from_session", "to_session")
 _WORST_FIRST = ("error", "refused", "fail", "warn", "ok")
 
 

@@ -30,6 +30,7 @@ from MultiAtlasSegLib.measures.totals import measurements
 from MultiAtlasSegLib.pipeline.stored_result import CHANGED, REVIEW_NAME
 from MultiAtlasSegLib.report.scan import ranked_findings
 from MultiAtlasSegLib.report.study import StudyRow, study_report
+from MultiAtlasSegLib.study.changes import CHANGE_COLUMNS, Changes
 from MultiAtlasSegLib.study.inputs import STUDY_FILES
 from MultiAtlasSegLib.study.receipts import Receipt
 from MultiAtlasSegLib.study.results import SCAN_COLUMNS
@@ -44,6 +45,7 @@ _NEWER_FILES = {
     "table.csv": LEADING_COLUMNS,
     "table_normalized.csv": LEADING_COLUMNS,
     "statistics.csv": _STATISTICS_COLUMNS,
+    "changes.csv": CHANGE_COLUMNS,
 }
 _LARGEST_EMBEDDED_CSV_BYTES = 8 << 20
 _MOST_NAMED = 5
@@ -88,6 +90,7 @@ class _Summary:
     ratings: Mapping[str, str]
     rows: list[StudyRow] = field(default_factory=list)
     wide: WideTable = field(default_factory=WideTable)
+    changes: Changes = field(default_factory=Changes)
     scans: dict[str, Sequence[object]] = field(default_factory=dict)
     volumes: dict[str, str] = field(default_factory=dict)
     statistics: list[str] = field(default_factory=list)
@@ -112,6 +115,7 @@ class _Summary:
             self.unmeasured.append(name)
         values = [] if changed or rating == "fail" else measurements(record, table)
         self.wide.add((name, member.subject, member.session, status, rating), table, values)
+        self.changes.add(member, record, table, values)
         self.rows.append(self._row(member, record, table, receipt.thumbnail(record)))
         expected = [row["expected_dice"] for row in record["structures"] if row.get("expected_dice") is not None]
         mean_dice = round(sum(expected) / len(expected), 3) if expected else None
@@ -138,6 +142,11 @@ class _Summary:
                 f"{some_names(others)} came from another library, other settings or another version than the other "
                 "results, so their volumes may not be comparable. Each run.json says how its result was made."
             )
+        if apart := self.changes.apart():
+            yield (
+                f"the visits of {some_names(apart)} were not all labelled together, so changes.csv compares separate "
+                "results. Run one longitudinal batch that lists all of a subject's scans."
+            )
         if strays:
             yield f"{RATINGS_NAME} rates {some_names(strays)}, which the study does not hold."
 
@@ -146,6 +155,8 @@ class _Summary:
         write_text(folder / "volumes.csv", "".join([csv_line(_VOLUME_COLUMNS), *lines]))
         write_csv(folder / "scans.csv", _SCAN_COLUMNS, (self.scans[name] for name in listed))
         self.wide.write(folder / "table.csv", folder / "table_normalized.csv")
+        if self.changes.is_longitudinal:
+            self.changes.write(folder / "changes.csv", listed)
         if self.statistics:
             write_text(folder / "statistics.csv", "".join([csv_line(_STATISTICS_COLUMNS), *self.statistics]))
         typical = max(self.by_methods.values(), key=len)[0].result(self.study).record() if self.by_methods else None

@@ -1,0 +1,1 @@
+"""Labelling the visits of one person together. docs/methods/longitudinal.md describes the method."""
