@@ -95,6 +95,10 @@ def falls(case: Case, verdicts: Mapping[Case, Verdict]) -> dict[str, float]:
     return {label: clean.dice.get(label, 0) - own.dice.get(label, 0) for label in large if label not in gone}
 
 
+def good_verdicts(library: str, verdicts: Mapping[Case, Verdict]) -> dict[str, Verdict]:
+    return {case.scan: own for case, own in verdicts.items() if (case.library, case.fault) == (library, GOOD)}
+
+
 def share(hits: list[bool]) -> str:
     return f"{sum(hits)} of {len(hits)}"
 
@@ -102,7 +106,7 @@ def share(hits: list[bool]) -> str:
 def detection(chosen: list[Case], verdicts: Mapping[Case, Verdict]) -> list[str]:
     harmed, unharmed, poor = [], [], []
     for case in chosen:
-        own, goods = verdicts[case], [verdicts[Case(case.library, scan)] for scan in scans_of(case.library)]
+        own, goods = verdicts[case], good_verdicts(case.library, verdicts).values()
         for label, fall in falls(case, verdicts).items() if case.fault in SPOILERS else ():
             if fall >= _STRUCTURE_FALL:
                 harmed.append(label in own.flagged)
@@ -114,8 +118,8 @@ def detection(chosen: list[Case], verdicts: Mapping[Case, Verdict]) -> list[str]
 
 
 def expectation(library: str, scans: list[str], verdicts: Mapping[Case, Verdict]) -> list[object]:
-    """Compare the expected Dice, and each structure's mean over the library's other good scans, with the true Dice."""
-    triples, goods = [], {scan: verdicts[Case(library, scan)] for scan in scans_of(library)}
+    """Compare the expected Dice, and each structure's mean over the half's other good scans, with the true Dice."""
+    triples, goods = [], good_verdicts(library, verdicts)
     for scan in scans:
         for label in goods[scan].voxels.keys() & goods[scan].expected.keys():
             others = [good.dice.get(label, 0) for name, good in goods.items() if name != scan and label in good.voxels]
@@ -188,8 +192,7 @@ def main() -> None:
     backend = Backend.choose("auto", 1)
     if "cases" in args.parts:
         chosen = [case for library in args.libraries for case in cases(library, args.half, args.draws)]
-        goods = [Case(library, scan) for library in args.libraries for scan in scans_of(library)]
-        report(chosen, {case: kept(case, args.keep, backend) for case in dict.fromkeys(chosen + goods)})
+        report(chosen, {case: kept(case, args.keep, backend) for case in chosen})
     if "heads" in args.parts:
         print_table(["scan", "status", "findings", "flagged structures"], heads())
     if "time" in args.parts:
