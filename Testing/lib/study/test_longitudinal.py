@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from MultiAtlasSegLib import InputError, batch, measure, segment
+from MultiAtlasSegLib.atlases.phantom import phantom_subject
 from MultiAtlasSegLib.cli.bids_app import main as bids_main
 from MultiAtlasSegLib.cli.main import main
-from MultiAtlasSegLib.core.grid import make_box
+from MultiAtlasSegLib.core.grid import bounding_box, make_box
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.io.label_maps import read_label_map
@@ -213,6 +215,30 @@ def test_what_one_visit_cuts_off_is_no_loss(run, tmp_path):
 def test_chosen_structures_are_followed(run):
     folder = run([("b", "p", 1), ("c", "p", 2)], structures=[THALAMUS], settings="fast")[0].folder
     assert changes(folder, "b", "c") == {THALAMUS: pytest.approx(true_change_percent(THALAMUS, LOSS), rel=0.25)}
+
+
+def test_crops_without_a_side_follow_both_sides(scans, tmp_path):
+    for seed in (1, 2, 3):
+        atlas = phantom_subject(seed, spacing_mm=3.0)
+        labels = atlas.labels.with_voxels(atlas.labels.voxels * np.isin(atlas.labels.voxels, (THALAMUS, 12, 17)))
+        for part, image in (("images", atlas.scan), ("labels", labels)):
+            write_volume(image.cropped(bounding_box(labels.voxels, margin=4)), tmp_path / f"crops/{part}/{seed}.nii")
+    listed = write_list(tmp_path / "visits.csv", [(scans["b"], "p", 1), (scans["c"], "p", 2)])
+    options = {"settings": "fast", "threads": 1, "longitudinal": True, "progress": Progress()}
+    found = changes(batch(listed, tmp_path / "crops", tmp_path / "out", **options).folder, "b", "c")
+    assert found[THALAMUS] == pytest.approx(true_change_percent(THALAMUS, LOSS), rel=0.3)
+    assert abs(found[100 + THALAMUS]) < 3
+
+
+def test_heads_keep_their_own_brain_masks(run, tmp_path):
+    head = phantom_subject(0, spacing_mm=3.0, skull=True).scan
+    write_volume(head, tmp_path / "first.nii.gz")
+    write_volume(head.with_voxels(ndimage.shift(head.voxels, (1.5, -0.5, 0.3))), tmp_path / "second.nii.gz")
+    folder = run([(tmp_path / f"{name}.nii.gz", "p", "") for name in ("first", "second")], only=())[0].folder
+    assert np.nanmedian(np.abs(list(changes(folder, "first", "second").values()))) < 1
+    assert {pair[2] for pair in pairs(folder)} == {"template"}
+    masks = [read_label_map(folder / name / "brain_mask.nii.gz").voxels for name in ("first", "second")]
+    assert np.subtract(*map(ndimage.center_of_mass, masks[::-1])) == pytest.approx((1.5, -0.5, 0.3), abs=0.3)
 
 
 def test_scans_without_subjects_are_refused(run, tmp_path):
