@@ -39,9 +39,9 @@ def realigned(
     target = AffineTarget(Pyramid(Scan(np.asarray(mean), grid), backend), backend=backend)
 
     def realign(candidate: Candidate) -> Candidate:
-        labels = job.atlases.load(candidate.id, is_mirrored=candidate.mirrored).labels
         if tracing.abstains_on(candidate.id) or job.library.summary(candidate.id).has_ignored:
             return candidate
+        labels = job.atlases.load(candidate.id, is_mirrored=candidate.mirrored).labels
         hand, moving = REFLECTION if candidate.mirrored else np.eye(4), Pyramid(shaded(labels), backend)
         starts = ([candidate.scan_to_atlas.affine], region_starts(subject, extents[candidate.id], labels.grid, hand))
         found = max((target.register(moving, starts=each) for each in starts), key=lambda fit: fit[1])[0]
