@@ -12,18 +12,9 @@ from MultiAtlasSegLib.report.scan import scan_report
 from MultiAtlasSegLib.report.slices import thumbnail
 from MultiAtlasSegLib.report.study import StudyRow, study_report
 from MultiAtlasSegLib.report.validation import Trial, validation_report
-from support.browser import find_chromium, start_browser
 from support.studies import ATLASES, QUICK
 
 MARKUP = '</title><b class="injected">&amp;</b><script>document.title = 1</script>'
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    if not find_chromium():
-        pytest.skip("needs Chromium on the PATH")
-    with start_browser(tmp_path_factory.mktemp("profile")) as browser:
-        yield browser
 
 
 @pytest.fixture

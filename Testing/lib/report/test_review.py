@@ -15,18 +15,9 @@ from MultiAtlasSegLib.report import review
 from MultiAtlasSegLib.report.review_sheet import review_sheet
 from MultiAtlasSegLib.report.slices import thumbnail
 from MultiAtlasSegLib.report.study import StudyRow, study_report
-from support.browser import find_chromium, start_browser
 
 TABLE = LabelTable([Label(1, "Left", (0, 0, 255)), Label(2, "Right", (255, 0, 0))])
 SHOWN = "document.querySelector('#review-picture img')"
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    if not find_chromium():
-        pytest.skip("needs Chromium on the PATH")
-    with start_browser(tmp_path_factory.mktemp("profile")) as browser:
-        yield browser
 
 
 @pytest.fixture(scope="module")
