@@ -5,6 +5,7 @@ if the result's run.json, which arrives last, is the one that it describes. So a
 scan, and no unfinished one passes.
 """
 
+from MultiAtlasSegLib.io.atomic import holding_outputs
 import base64
 import contextlib
 import hashlib
@@ -169,7 +170,8 @@ class Receipt:
                 return None
             if not (self._describes(written) and self._has_labels_of(written)):
                 return None
-            self.sign()
+            with holding_outputs(self._result.folder):  # which clears what the killed writer had not yet removed
+                self.sign()
         return self._content
 
     def _describes(self, record: Mapping[str, Any]) -> bool:

@@ -138,6 +138,20 @@ def test_a_stop_just_before_or_after_writing_is_told_apart(redone, tmp_path, mon
     assert (tmp_path / "out/a/volumes.csv").read_bytes() == (tmp_path / "out/b/volumes.csv").read_bytes()
 
 
+def test_a_kill_just_after_the_last_rename_leaves_nothing_behind(redone, tmp_path, monkeypatch):
+    def killed(receipt):
+        (tmp_path / "out/a/.multiatlasseg-staging/old").mkdir(parents=True)
+        (tmp_path / "out/a/.multiatlasseg-lock").touch()
+        raise KeyboardInterrupt
+
+    (tmp_path / "scans/b.nii.gz").replace(tmp_path / "scans/a.nii.gz")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Receipt, "sign", killed)
+        redone()
+    assert redone() == []
+    assert not list((tmp_path / "out/a").glob(".*"))
+
+
 def test_a_batch_that_would_overwrite_an_input_is_refused_before_it_starts(first_run, library, tmp_path):
     scan = first_run / "scans/a.nii.gz"
     (tmp_path / "scans.csv").write_text(f"scan\n{scan}\n")
