@@ -71,6 +71,13 @@ def test_every_output_of_every_recipe_passes_the_validator(derivatives):
     assert validator_issues(derivatives) == []
 
 
+def test_a_longitudinal_study_passes_the_validator(library, tmp_path):
+    raw, output = write_dataset(tmp_path / "raw", ["sub-1_ses-a_T1w", "sub-1_ses-b_T1w"]), tmp_path / "out"
+    run_batch([raw], library, output, settings=SETTINGS, threads=1, longitudinal=True)
+    assert (output / "changes.csv").read_text().count("\n") > 1
+    assert validator_issues(output) == []
+
+
 def test_the_validator_misses_a_sidecar(derivatives, tmp_path):
     copy = shutil.copytree(derivatives, tmp_path / "copy")
     stem = "sub-autoseg/ses-a/anat/sub-autoseg_ses-a_desc-preproc_T1w"
