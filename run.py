@@ -41,6 +41,7 @@ def install(extra: str = "") -> bool:
     target = f".[{extra}]" if extra else "."
     if not succeeds(PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", target):
         return False
+    succeeds(PYTHON, "-m", "compileall", "-q", "MultiAtlasSegLib")  # as pip does for any other install
     stamp.write_text(state)
     return True
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from MultiAtlasSegLib.cli.terminal import run_in_terminal
 from MultiAtlasSegLib.cli.worker import run_as_worker
 from MultiAtlasSegLib.core.blas import THREAD_VARIABLES
+from MultiAtlasSegLib.core.memory import reuse_freed_memory
 from MultiAtlasSegLib.version import __version__
 
 _COMMANDS = ("demo", "segment", "batch", "measure", "validate", "compare", "atlases", "recipes")
@@ -45,6 +46,7 @@ def run_command(args: argparse.Namespace, *, on_cancel: Callable[[], None] | Non
     """Run `args.run`, and return its exit code."""
     for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
+    reuse_freed_memory()
     if args.worker:
         return run_as_worker(lambda progress: args.run(args, progress), on_cancel=on_cancel)
     return run_in_terminal(lambda progress: args.run(args, progress), quiet=getattr(args, "quiet", False))

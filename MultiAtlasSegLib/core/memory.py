@@ -1,10 +1,26 @@
-"""How much more memory this process can take."""
+"""This process's memory: how much more it can take, and what becomes of what it frees."""
 
 import contextlib
 import os
 import re
 import sys
 from pathlib import Path
+
+# The numbers of M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, with their values in bytes.
+_MALLOC_OPTIONS = {-1: 256 << 20, -2: 64 << 20, -3: 32 << 20}
+
+
+def reuse_freed_memory() -> None:
+    """Let glibc keep freed volumes for the next ones. Fetching fresh pages for each takes a tenth of a run.
+
+    It holds for the whole process, so only the command line asks for it.
+    """
+    if sys.platform == "linux":
+        import ctypes
+
+        with contextlib.suppress(OSError, AttributeError):
+            for option, value in _MALLOC_OPTIONS.items():
+                ctypes.CDLL(None).mallopt(option, value)
 
 
 def available_bytes() -> int | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from MultiAtlasSegLib.core.grid import Box, make_box
+from MultiAtlasSegLib.core.grid import Box, bounding_box, make_box
 from MultiAtlasSegLib.core.images import Scan
 
 _BRIGHT_PERCENTILE, _DARK_PERCENTILE = 99.5, 0.2
@@ -27,9 +27,9 @@ def content_box(voxels: np.ndarray, *, margin: int | np.ndarray) -> Box:
     A side at which the content is cut off gets no margin: what lies beyond it is unknown, not empty.
     """
     content = voxels != 0
-    lines = content.sum(axis=2, dtype=np.int32)
-    profiles = (lines.sum(axis=1), lines.sum(axis=0), content.sum(axis=(0, 1), dtype=np.int32))
-    used = [np.flatnonzero(profile > min(_SPECK_VOXELS, profile.max() - 1)) for profile in profiles]
+    lines = content.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(content)))
+    profiles = (np.array([np.count_nonzero(plane) for plane in content]), lines.sum(axis=1), lines.sum(axis=0))
+    used = [np.flatnonzero(profile > min(_SPECK_VOXELS, int(profile.max()) - 1)) for profile in profiles]
     box = make_box([indices[0] for indices in used], [indices[-1] + 1 for indices in used])
     content = content[box]
     is_open = np.array([[content.take(end, axis).mean() < _CUT_FACE for axis in range(3)] for end in (0, -1)])
@@ -39,25 +39,36 @@ def content_box(voxels: np.ndarray, *, margin: int | np.ndarray) -> Box:
 
 def normalized(scan: Scan) -> Scan:
     """Map intensities to 0 to 1, with padding at 0, whatever their scale, their offset or a few extreme voxels."""
-    padding = padding_value(scan.voxels)
-    is_content = scan.voxels != padding if padding is not None else None
-    dark, bright = _intensity_range(scan.voxels, padding, is_content)
-    voxels = scan.voxels - np.float32(dark)
-    voxels *= np.float32(_BRIGHT_LEVEL / (bright - dark) if bright > dark else 0)
-    np.clip(voxels, 1e-4, 1, out=voxels)  # the darkest content stays apart from the padding
+    padding, box, is_content = _content(scan.voxels)
+    dark, bright = _intensity_range(scan.voxels, padding, box, is_content)
+    voxels = np.zeros(scan.grid.shape, np.float32)
+    inside = np.subtract(scan.voxels[box], np.float32(dark), out=voxels[box])
+    inside *= np.float32(_BRIGHT_LEVEL / (bright - dark) if bright > dark else 0)
+    np.clip(inside, 1e-4, 1, out=inside)  # the darkest content stays apart from the padding
     if is_content is not None:
-        voxels *= is_content
+        inside *= is_content
     return scan.with_voxels(voxels)
 
 
 def zero_level(scan: Scan) -> float:
     """Return the intensity that `normalized` takes for no signal."""
-    padding = padding_value(scan.voxels)
-    return _intensity_range(scan.voxels, padding, scan.voxels != padding if padding is not None else None)[0]
+    return _intensity_range(scan.voxels, *_content(scan.voxels))[0]
 
 
-def _intensity_range(voxels: np.ndarray, padding: float | None, is_content: np.ndarray | None) -> tuple[float, float]:
-    content = voxels[is_content] if is_content is not None else voxels.ravel()
+def _content(voxels: np.ndarray) -> tuple[float | None, Box, np.ndarray | None]:
+    """Return the padding's value, a box around all else, and where that box has content; None if everywhere."""
+    whole = make_box((0, 0, 0), voxels.shape)
+    if (padding := padding_value(voxels)) is None:
+        return None, whole, None
+    is_content = voxels != padding
+    box = bounding_box(is_content) or whole
+    return padding, box, is_content[box]
+
+
+def _intensity_range(
+    voxels: np.ndarray, padding: float | None, box: Box, is_content: np.ndarray | None
+) -> tuple[float, float]:
+    content = voxels[box][is_content] if is_content is not None else voxels.ravel()
     if not content.size:
         return 0.0, 0.0
     sample = content[:: max(1, content.size // _SAMPLE_VOXELS) | 1]

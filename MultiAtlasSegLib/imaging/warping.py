@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from MultiAtlasSegLib.core.atlas import Fused
+from MultiAtlasSegLib.core.atlas import Atlas, Fused
 from MultiAtlasSegLib.core.grid import Grid
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform, mix_components
@@ -35,6 +35,19 @@ def warp_labels(labels: LabelMap, grid: Grid, grid_to_labels: Transform = _IDENT
     for slab, coordinates in _coordinates(grid, grid_to_labels, labels.grid, backend):
         voxels[slab].reshape(-1)[:] = backend.kernel(sampling.sample_labels)(source, coordinates)
     return LabelMap(voxels, grid)
+
+
+def warp_atlas(atlas: Atlas, grid: Grid, grid_to_atlas: Transform, *, backend: Backend) -> Atlas:
+    """Warp an atlas's channels, with their edges extended, and its labels. They share the making of coordinates."""
+    scans = [kernel_input(scan.voxels) for scan in (atlas.image, atlas.second_channel) if scan]
+    codes, labels = kernel_input(atlas.labels.voxels, np.uint16), np.empty(grid.shape, np.uint16)
+    channels = [np.empty(grid.shape, np.float32) for _ in scans]
+    for slab, coordinates in _coordinates(grid, grid_to_atlas, atlas.image.grid, backend):
+        labels[slab].reshape(-1)[:] = backend.kernel(sampling.sample_labels)(codes, coordinates)
+        for scan, channel in zip(scans, channels, strict=True):
+            channel[slab].reshape(-1)[:] = backend.kernel(sampling.sample_linear)(scan, coordinates, True)
+    image, *second = (Scan(channel, grid) for channel in channels)
+    return Atlas(atlas.id, image, LabelMap(labels, grid), next(iter(second), None), mirrored=atlas.mirrored)
 
 
 def resample_fused(fused: Fused, source: Grid, grid: Grid, *, backend: Backend) -> LabelMap:

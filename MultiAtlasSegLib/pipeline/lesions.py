@@ -28,10 +28,10 @@ _GAIN_SIGMA_VOXELS = 6.0
 
 def without_lesion(subject: Subject, backend: Backend) -> Subject:
     """Return a subject as it was read, with its lesion's intensities replaced by those of the nearest voxels."""
-    from scipy import ndimage
-
     if subject.lesion is None or (box := bounding_box(subject.lesion.voxels, margin=4)) is None:
         return subject
+    from scipy import ndimage
+
     inside = subject.lesion.voxels[box] != 0
     if inside.all():
         return subject
@@ -48,10 +48,10 @@ def without_lesion(subject: Subject, backend: Backend) -> Subject:
 
 def mended(subject: Subject, candidates: Sequence[Candidate], job: Job, progress: Progress) -> Subject:
     """Return a subject in standard form, with the atlases' anatomy where its own is not to be looked at."""
-    from scipy import ndimage
-
     if subject.lesion is None and not subject.mask_is_given:
         return subject
+    from scipy import ndimage
+
     backend, grid = job.backend, subject.scan.grid
     donors = sorted(candidates, key=lambda candidate: -candidate.similarity)[:_DONORS]
     hidden = np.zeros(grid.shape, bool) if subject.lesion is None else subject.lesion.voxels != 0

@@ -6,7 +6,7 @@ from MultiAtlasSegLib.context import Candidate, Job, Subject
 from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.similarity import LocalCorrelation
-from MultiAtlasSegLib.imaging.warping import warp_labels, warp_scan
+from MultiAtlasSegLib.imaging.warping import warp_atlas
 from MultiAtlasSegLib.methods.base import Registration
 from MultiAtlasSegLib.pipeline.abstention import completed
 from MultiAtlasSegLib.pipeline.consensus import realigned
@@ -31,12 +31,12 @@ def register(
         def warp(candidate: Candidate) -> WarpedAtlas:
             atlas = job.atlases.load(candidate.id, is_mirrored=candidate.mirrored)
             scan_to_atlas = registrar(atlas, candidate.scan_to_atlas, step.part(share, share))
-            image = warp_scan(atlas.image, grid, scan_to_atlas, backend=backend, extend=True)
-            labels = warp_labels(atlas.labels, grid, scan_to_atlas, backend=backend)
-            second = job.second_channel(subject) and atlas.second_channel
-            second = second and warp_scan(second, grid, scan_to_atlas, backend=backend, extend=True)
-            similarity = fit.score(image.voxels)
-            return WarpedAtlas(atlas.id, image, labels, scan_to_atlas, similarity, 1.0, atlas.mirrored, second)
+            atlas = atlas if job.second_channel(subject) else replace(atlas, second_channel=None)
+            warped = warp_atlas(atlas, grid, scan_to_atlas, backend=backend)
+            similarity, second = fit.score(warped.image.voxels), warped.second_channel
+            return WarpedAtlas(
+                atlas.id, warped.image, warped.labels, scan_to_atlas, similarity, 1.0, atlas.mirrored, second
+            )
 
         if subject.region and method.deforms and len(candidates) >= _FEWEST_FOR_CONSENSUS:
             half = (1 + share) / 2

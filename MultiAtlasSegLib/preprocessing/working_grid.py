@@ -48,7 +48,10 @@ def working_spacing_mm(grid: Grid, library: AtlasLibrary, size_mm: float | None 
     spacings_mm = np.median([np.sort(library.summary(name).spacing_mm) for name in library.ids], axis=0)
     sizes_mm = [extent.size_mm for extent in library.extents().values()]
     if size_mm is not None:
-        spacings_mm *= size_mm / np.clip(size_mm, min(sizes_mm) / _SIZE_TOLERANCE, max(sizes_mm) * _SIZE_TOLERANCE)
+        nearest_mm = np.clip(size_mm, min(sizes_mm), max(sizes_mm))
+        if abs(np.log(size_mm / nearest_mm)) > np.log(_SIZE_TOLERANCE):  # give it as many voxels as atlases like it
+            alike_mm = [each for each in sizes_mm if abs(np.log(each / nearest_mm)) <= np.log(_SIZE_TOLERANCE)]
+            spacings_mm *= size_mm / np.median(alike_mm)
     fine_mm, thick_mm = spacings_mm[1], spacings_mm[2]
     if grid.slice_normal is None:
         return np.full(3, np.clip(grid.spacing_mm.min(), fine_mm, np.cbrt(fine_mm**2 * thick_mm)))

@@ -61,14 +61,19 @@ def appearance_findings(
         votes = sum(np.bincount(votes[area], minlength=count) for votes in residuals.votes)
         return np.bincount(codes[area], minlength=count) / np.maximum(sizes, 1), votes / np.maximum(voted, 1)
 
-    reported = 0
-    for area, is_darker in _areas(spreads):
-        own, theirs = shares(area)
-        peak, share = np.abs(spreads[area]).max(), (np.maximum(own, theirs) * weights).max()
+    def is_telling(area: np.ndarray) -> bool:
+        peak, share = np.abs(spreads[area]).max(initial=0), (np.maximum(*shares(area)) * weights).max()
         voxels = np.count_nonzero(wanted[codes[area]]) * residuals.step**3
         is_large = peak >= _TELLING_VOXELS[0] and voxels >= _TELLING_VOXELS[1]
-        if not (is_large or any(peak >= least and share >= part for least, part in _TELLING_SHARES)):
+        return bool(is_large or any(peak >= least and share >= part for least, part in _TELLING_SHARES))
+
+    if not is_telling(np.abs(spreads) > _EDGE_SPREADS):  # then no part of it is
+        return
+    reported = 0
+    for area, is_darker in _areas(spreads):
+        if not is_telling(area):
             continue
+        (own, theirs), voxels = shares(area), wanted[codes[area]].any()
         around = np.maximum(*shares(box_mean(area, _REACH_SAMPLES, backend) > 1e-4))
         is_chief = np.arange(count) == np.argmax((own if voxels else theirs) * sizes * wanted)
         named = np.flatnonzero(wanted & ((around >= _BORDERING_SHARE) | is_chief))
@@ -96,8 +101,6 @@ def noise_findings(residuals: Residuals, measures: dict[str, float], *, is_synth
 
 def _areas(spreads: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
     """Yield each connected area that deviates one way and has a peak, largest first, and whether it is darker."""
-    if np.abs(spreads).max() < _PEAK_SPREADS:
-        return
     from scipy import ndimage
 
     darker, dark_count = ndimage.label(spreads < -_EDGE_SPREADS)

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw
 
 from MultiAtlasSegLib.core.images import LabelMap, Scan, Volume
 from MultiAtlasSegLib.core.labels import LabelTable
+from MultiAtlasSegLib.kernels.reference.sampling import sample_linear
 
 _SAMPLED_VOXELS = 200_000
 _MARGIN = 1.2  # the field of view over the labels' extent
@@ -50,6 +51,8 @@ class Planes:
 
     def __init__(self, scan: Scan, labels: LabelMap, table: LabelTable) -> None:
         self._scan, self._labels, self._table = scan, labels, table
+        self._order = -1 if scan.voxels.flags.f_contiguous else 1  # most files store the first axis fastest
+        self._voxels = np.ascontiguousarray(scan.voxels.T if self._order < 0 else scan.voxels)
         grid = labels.grid
         inside = np.flatnonzero(labels.voxels != 0)
         if not inside.size:
@@ -72,11 +75,10 @@ class Planes:
     def indices(self, view: View, position_mm: float, pixels: int) -> np.ndarray:
         """Return each pixel's place in the scan, of shape (3, rows, columns)."""
         offsets = (0.5 - (np.arange(pixels) + 0.5) / pixels) * self._width_mm
-        points = np.empty((pixels, pixels, 3))
-        points[..., view.normal] = position_mm
-        points[..., view.across] = self._centre[view.across] + offsets
-        points[..., view.down] = self._centre[view.down] + offsets[:, None]
-        return np.ascontiguousarray(np.moveaxis(self._scan.grid.to_index(points), -1, 0))
+        origin = self._centre.copy()
+        origin[view.normal] = position_mm
+        start, steps = self._scan.grid.to_index(origin)[:, None, None], self._scan.grid.world2index[:3, :, None, None]
+        return np.asarray((start + steps[:, view.across] * offsets) + steps[:, view.down] * offsets[:, None])
 
     def grey(self, indices: np.ndarray) -> Image.Image:
         low, high = self._window
@@ -105,10 +107,8 @@ class Planes:
         return picture
 
     def _intensities(self, indices: np.ndarray) -> np.ndarray:
-        from scipy import ndimage
-
-        values = ndimage.map_coordinates(self._scan.voxels, indices, order=1, mode="nearest")
-        return np.where(_is_inside(self._scan, indices), values, np.nan)
+        values = sample_linear(self._voxels, indices[:: self._order].reshape(3, -1).astype(np.float32), True)
+        return np.where(_is_inside(self._scan, indices), values.reshape(indices.shape[1:]), np.nan)
 
     def _intensity_window(self) -> tuple[float, float]:
         planes = [self.indices(view, mm, 64) for view in VIEWS for mm in self.positions_mm(view, (0.25, 0.5, 0.75))]

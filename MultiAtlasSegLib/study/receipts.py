@@ -5,7 +5,6 @@ if the result's run.json, which arrives last, is the one that it describes. So a
 scan, and no unfinished one passes.
 """
 
-from MultiAtlasSegLib.io.atomic import holding_outputs
 import base64
 import contextlib
 import hashlib
@@ -19,6 +18,7 @@ from typing import Any, Literal
 from MultiAtlasSegLib.atlases.cache import key_hash
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.io.atomic import holding_outputs
 from MultiAtlasSegLib.io.dicom_files import dicom_files, is_dicom_file, is_dicom_segmentation, is_dicom_slice
 from MultiAtlasSegLib.io.files import reading
 from MultiAtlasSegLib.io.formats import companion_files
