@@ -27,6 +27,7 @@ _HEAD_FREE = 0.55  # heads have 0.65 and more, even without their top
 _WHOLE_FREE = 0.85  # whole brains have 0.99; a crop around one hemisphere has 0.7, and around the cerebellum 0.6
 _SKULL_GAPS = 0.45  # real heads have 0.75 and more, and stripped brains up to 0.15
 _CLEAR_DIFFERENCE = 0.3
+_CUT_BRAIN_GAPS, _CUT_DIFFERENCE = 0.2, 0.5  # a cut image needs more evidence: slabs of chests have 0.3 to 0.8
 _SMALLEST_HEAD, _LARGE_HEAD = 0.25, 1.6  # of a brain's volume: a slab of a head, and more than any brain
 _SMALLEST_SIZE = 0.5  # of a brain's length
 
@@ -62,9 +63,9 @@ class Outline:
 
     def has_skull_beside(self, other: Outline) -> bool:
         """Tell whether the other is a stripped brain and this is a head. Two images of one other organ are alike."""
-        if not other.is_stripped:
+        if not other.is_stripped or (not other.is_whole and other.gaps > _CUT_BRAIN_GAPS):
             return False
-        if self.is_head and self.gaps - other.gaps >= _CLEAR_DIFFERENCE:
+        if self.is_head and self.gaps - other.gaps >= (_CLEAR_DIFFERENCE if other.is_whole else _CUT_DIFFERENCE):
             # A crop's few free rays may cross sulci. Only an image with an outline all round can be a small head.
             size = _SMALLEST_SIZE if self.is_whole_head else 1
             return self.volume_mm3 >= _SMALLEST_HEAD * size**3 * other.volume_mm3

@@ -5,7 +5,7 @@ import pytest
 
 from MultiAtlasSegLib.atlases.phantom import phantom_subject
 from MultiAtlasSegLib.imaging.foreground import normalized
-from MultiAtlasSegLib.preprocessing.outline import trace_outline
+from MultiAtlasSegLib.preprocessing.outline import Outline, trace_outline
 from MultiAtlasSegLib.preprocessing.skull_strip.sides import Sides, sides_to_strip
 
 
@@ -44,3 +44,11 @@ def test_each_kind_of_scan_is_recognised(outlines):
 )
 def test_the_side_that_has_a_skull_is_stripped(outlines, mode, scan, atlases, masked, expected):
     assert sides_to_strip(outlines[scan], outlines[atlases], mode, masked=masked) == expected
+
+
+@pytest.mark.parametrize("gaps", [0.15, 0.28, 0.4])
+def test_slabs_of_chests_are_neither_heads_nor_brains_to_each_other(gaps):
+    solid, airy = Outline(0.47, gaps, 0.41, 3e6), Outline(0.31, 0.62, 0.5, 5e6 if gaps > 0.2 else 4e6)
+    assert solid.is_stripped and airy.is_head
+    assert sides_to_strip(solid, airy, "auto", masked=False) == Sides(False, False)
+    assert sides_to_strip(airy, solid, "auto", masked=False) == Sides(False, False)
