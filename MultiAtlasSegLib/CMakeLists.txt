@@ -203,6 +203,7 @@ set(MODULE_PYTHON_SCRIPTS
   methods/correction/learned/ensemble.py
   methods/correction/learned/method.py
   methods/correction/learned/network.py
+  methods/correction/learned/regional_weights.py
   methods/correction/learned/rivals.py
   methods/correction/learned/training.py
   methods/fusion/__init__.py

@@ -44,11 +44,16 @@ class Labeller(Protocol):
     def label(self, subject: Subject, job: Job, progress: Progress) -> Labelling:
         """Label a subject."""
 
-    def label_held_out(self, job: Job, atlas_id: str, progress: Progress, *, without: Iterable[str] = ()) -> Labelling:
-        """Label one of the job's atlases from the others, less those in `without`."""
-
-    def fuse(self, subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: Progress) -> Fused:
-        """Fuse a `Labelling`'s atlases again, for another image on its grid."""
+    def label_held_out(
+        self,
+        job: Job,
+        atlas_id: str,
+        progress: Progress,
+        *,
+        without: Iterable[str] = (),
+        alter: Callable[[Scan], Scan] | None = None,
+    ) -> Labelling:
+        """Label one of the job's atlases from the others, less those in `without`. `alter` changes its image first."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """The way from a subject to its labels."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.context import AtlasSet, Job, JobSettings, Labelling, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
+from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.methods.base import Correction, Fusion
@@ -51,10 +52,18 @@ def label_subject(whole: Subject, job: Job, progress: Progress) -> Labelling:
     return Labelling(subject, atlases, fused, job, whole)
 
 
-def label_held_out(job: Job, atlas_id: str, progress: Progress, *, without: Iterable[str] = ()) -> Labelling:
+def label_held_out(
+    job: Job,
+    atlas_id: str,
+    progress: Progress,
+    *,
+    without: Iterable[str] = (),
+    alter: Callable[[Scan], Scan] | None = None,
+) -> Labelling:
     """Label one of the job's atlases from the others, less those in `without`.
 
     The stages get a library that lacks the atlas, so neither its labels nor its mirror image can reach them.
+    `alter` changes the atlas's image, once that is in standard form.
     """
     atlas = job.library.load(atlas_id)
     others = job.library.subset(exclude=[atlas_id, *without])
@@ -63,15 +72,14 @@ def label_held_out(job: Job, atlas_id: str, progress: Progress, *, without: Iter
         second_channel=atlas.second_channel if others.has_second_channel else None,
         initial_labels=atlas.initial_labels if others.has_initial_labels else None,
     )
-    fresh = make_job(others, job.settings, job.backend, job.structures)
-    return label_subject(subject, replace(fresh, keeps_registrations=True), progress)
+    fresh = replace(make_job(others, job.settings, job.backend, job.structures), keeps_registrations=True)
+    subject, fresh = prepared_regions(subject, fresh, progress.part(0, 0.1))[0]
+    subject = replace(subject, scan=alter(subject.scan)) if alter else subject
+    return label_subject(subject, fresh, progress.part(0.1, 1))
 
 
 class _Pipeline:
     label, label_held_out = staticmethod(label_subject), staticmethod(label_held_out)
-
-    def fuse(self, subject: Subject, atlases: Sequence[WarpedAtlas], job: Job, progress: Progress) -> Fused:
-        return _fuse(chosen_methods(job.settings).fusion, subject, list(atlases), job, progress)
 
 
 def make_job(library: AtlasLibrary, settings: JobSettings, backend: Backend, structures: Sequence[int] = ()) -> Job:

@@ -22,12 +22,18 @@ _CHUNK = 1 << 14
 
 
 def smooth_ambiguous_voxels(
-    fused: Fused, *, sigma_voxels: float, size_exponent: float, spacing_mm: ArrayLike = 1.0
+    fused: Fused,
+    *,
+    sigma_voxels: float,
+    size_exponent: float,
+    lean_exponent: float | None = None,
+    spacing_mm: ArrayLike = 1.0,
 ) -> Fused:
     """Weigh each contested voxel's two labels by their smoothed shares, times their volumes to `-size_exponent`.
 
     The two labels keep their total share, divided anew. A structure that is in much doubt gains further voxels, but no
-    further share. `sigma_voxels` is counted along the finest axis of `spacing_mm`.
+    further share; `lean_exponent` says how many, in place of `size_exponent`. `sigma_voxels` is counted along the
+    finest axis of `spacing_mm`.
     """
     if not sigma_voxels and not size_exponent:
         return fused
@@ -56,7 +62,9 @@ def smooth_ambiguous_voxels(
     )
     doubt = np.clip(np.square(lost / (2 * sizes) / _USUAL_DOUBT) - 1, 0, _MOST_DOUBT)
     smaller = np.where(sizes[pairs[0]] < sizes[pairs[1]], pairs[0], pairs[1])
-    lean = (sizes[pairs[0]] / sizes[pairs[1]]) ** (size_exponent * doubt[smaller])
+    lean = (sizes[pairs[0]] / sizes[pairs[1]]) ** (
+        (size_exponent if lean_exponent is None else lean_exponent) * doubt[smaller]
+    )
     return fused.decided(contested, supports * (sizes**-size_exponent).astype(np.float32)[pairs], lean)
 
 

@@ -31,7 +31,8 @@ def labelled(monkeypatch):
 
     def spy(job, atlas_id, progress, **options):
         labelling = real(job, atlas_id, progress, **options)
-        calls.append((atlas_id, {atlas.id for atlas in labelling.atlases}))
+        if not options["alter"]:
+            calls.append((atlas_id, {atlas.id for atlas in labelling.atlases}))
         return labelling
 
     monkeypatch.setattr(_Pipeline, "label_held_out", staticmethod(spy))

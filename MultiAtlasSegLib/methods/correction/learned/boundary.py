@@ -13,6 +13,7 @@ from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.smoothing import gaussian
 from MultiAtlasSegLib.methods.correction.learned.context import label_context
 from MultiAtlasSegLib.methods.correction.learned.network import Questions
+from MultiAtlasSegLib.methods.correction.learned.regional_weights import RegionalWeights
 from MultiAtlasSegLib.methods.correction.learned.rivals import rivals_of
 from MultiAtlasSegLib.methods.fusion.residuals import expected_image
 
@@ -73,6 +74,7 @@ class Boundary:
         )
         self._atlas_images = [atlas.image.voxels.ravel() for atlas in atlases]
         self._hands = np.array([1 if atlas.mirrored == mirrored else -1 for atlas in atlases], np.float32)[:, None]
+        self._regional = RegionalWeights(scan, atlases, fused, backend)
         pairs = np.concatenate([self.winners, self.rivals])
         context = label_context(scan.voxels, fused, np.tile(self.voxels, 2), pairs, backend)
         self._wide_shares, self._wide_means = (each.reshape(2 * len(each), len(self)) for each in context)
@@ -104,11 +106,15 @@ class Boundary:
         means, spreads = (values[np.stack([winner, rival])] for values in (self._means, self._spreads))
         sign = np.tanh(40 * (means[1] - means[0]))  # so that "more like the rival" is positive for any pair
         votes = np.stack([labels.take(voxels) for labels in self._votes])
+        camps = [votes == winner, votes == rival]
+        backing = self._regional.shares(indices, camps)
         expected, along = self._expected.take(places), self._image.take(profile) - own
         features = [
             lead,
             [for_winner[_CENTRE], for_rival[_CENTRE], for_winner.mean(axis=0), for_rival.mean(axis=0), steepness],
-            [(votes == code).mean(axis=0, dtype=np.float32) for code in (winner, rival)],
+            [camp.mean(axis=0, dtype=np.float32) for camp in camps],
+            *backing,
+            np.log((backing[1] + _SHARE_FLOOR) / (backing[0] + _SHARE_FLOOR)),
             normal,
             np.subtract(*self._shares_at(profile, rival, winner)),
             np.delete(patch, _CENTRE, axis=0) - own,
@@ -127,7 +133,7 @@ class Boundary:
             np.sqrt(self._wide_shares[:, rows]),
             own - self._wide_means[:, rows],
             (own - self._wide_means[:, rows]) * sign,
-            self._testimony(voxels, [votes == winner, votes == rival], own, expected, sign),
+            self._testimony(voxels, camps, own, expected, sign),
             self._residuals[:, rows],
             self._residuals[:1, rows] * sign,
             self._expected[around[_CLOSE]] - expected,

@@ -20,6 +20,7 @@ _SIZE_POWER = 0.5  # how strongly small structures are favoured among the exampl
 _LEAST_SIZE_VOXELS = 200
 _EASY_SHARE = 0.03  # keeps some examples where the atlases are unanimous
 _SMOOTHING_VOXELS = 0.5  # the networks decide each voxel alone
+_LEAN_EXPONENT = 0.03
 
 
 def draw_examples(
@@ -134,5 +135,9 @@ def revised(fused: Fused, boundary: Boundary, log_odds: np.ndarray) -> Fused:
         changed(fused.runner_up_share, votes * (1 - sure)),
     )
     return smooth_ambiguous_voxels(
-        fused, sigma_voxels=_SMOOTHING_VOXELS, size_exponent=0, spacing_mm=boundary.spacing_mm
+        fused,
+        sigma_voxels=_SMOOTHING_VOXELS,
+        size_exponent=0,
+        lean_exponent=_LEAN_EXPONENT,
+        spacing_mm=boundary.spacing_mm,
     )

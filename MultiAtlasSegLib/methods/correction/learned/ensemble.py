@@ -23,9 +23,10 @@ from MultiAtlasSegLib.methods.correction.learned.network import (
 )
 
 MEMBERS = 3
-_MOST_EPOCHS, _MOST_PRESENTATIONS = 3, 2_500_000  # for each member
+_MOST_EPOCHS, _MOST_PRESENTATIONS = 8, 2_500_000  # for each member
 _PAIR_RIDGE, _PAIR_SHARE = 100.0, 0.5  # a pair's voxels are not independent, so it goes halfway to its own trust
 _OFFSET_RIDGE = 20.0
+_SETTLED_LOG_ODDS = 2.5  # where the first member is so sure, the others are not asked
 _CHUNK = 4096
 
 
@@ -42,7 +43,12 @@ class Ensemble:
         """Return the log odds that the second label is the right one."""
         arrays = self.arrays
         inputs = Scaling(arrays["mean"], arrays["scale"]).inputs(questions.features)
-        change = np.mean([self._member(n).change(inputs, questions.kinds) for n in range(MEMBERS)], axis=0)
+        change = self._member(0).change(inputs, questions.kinds)
+        close = np.flatnonzero(np.abs(questions.log_odds + change) < _SETTLED_LOG_ODDS)
+        inputs, kinds = inputs.T.take(close, axis=1).T, questions.kinds[close]
+        change[close] = (
+            change[close] + sum(self._member(n).change(inputs, kinds) for n in range(1, MEMBERS))
+        ) / MEMBERS
         keys = _pair_keys(questions.kinds)
         places = np.searchsorted(arrays["pairs"], keys)
         places[np.append(arrays["pairs"], -1)[places] != keys] = -1

@@ -109,10 +109,10 @@ class Network:
         chooser = sparse.csr_matrix((ones, slots.ravel(), starts), (len(slots), len(arrays["biases"])))
         first = inputs @ arrays["first"]
         first += chooser @ arrays["biases"]
-        first *= first > 0
+        np.maximum(first, 0, out=first)
         second = first @ arrays["second"]
         second += arrays["second_bias"]
-        second *= second > 0
+        np.maximum(second, 0, out=second)
         output = chooser @ arrays["outputs"]
         return chooser, first, second, output, np.einsum("ij,ij->i", second, output)
 

@@ -1,7 +1,6 @@
 """Training the corrector on a library, in steps that the cache keeps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,7 +20,7 @@ from MultiAtlasSegLib.methods.correction.learned.corrector import (
     train_corrector,
 )
 
-_VERSION = 3
+_VERSION = 4
 _SMALL_LIBRARY, _GROWTH = 8, 1.25
 _MOST_TRAINING_ATLASES, _MOST_AUGMENTED_ATLASES = 100, 25
 _MOST_EXAMPLES = 2_000_000
@@ -108,15 +107,15 @@ def _examples(
 ) -> Examples:
     library, table, inner = job.library, job.library.table, InnerProgress(progress)
     later = [other for other in library.ids[len(fused_atlases(library.ids)) :] if other != name]
-    labelling = job.labeller.label_held_out(job, name, inner.part(0, 0.8), without=later)
-    subject, atlases, fused = labelling.subject, labelling.atlases, labelling.fused
-    truth = on_grid(library.load(name).labels, subject.scan.grid, job.backend).voxels
-    is_counted = ~np.isin(truth, table.ignored_codes)
     arrays: dict[str, np.ndarray] = {}
-    for copy in copies:
-        if copy == _AUGMENTED:  # the anatomy is the same, so the registrations serve again
-            subject = replace(subject, scan=augmented(subject.scan, seed))
-            fused = job.labeller.fuse(subject, atlases, labelling.job, inner.part(0.8, 1))
+    for number, copy in enumerate(copies):
+        # A copy is registered anew: how a registration is misled by weak contrast is much of what it teaches.
+        alter = partial(augmented, seed=seed) if copy == _AUGMENTED else None
+        step = inner.part(number / len(copies), (number + 1) / len(copies))
+        labelling = job.labeller.label_held_out(job, name, step, without=later, alter=alter)
+        subject, atlases, fused = labelling.subject, labelling.atlases, labelling.fused
+        truth = on_grid(library.load(name).labels, subject.scan.grid, job.backend).voxels
+        is_counted = ~np.isin(truth, table.ignored_codes)
         boundary = Boundary(subject.scan, atlases, fused, table, mirrored=subject.is_mirrored, backend=job.backend)
         drawn = draw_examples(boundary, truth, count=count, untraced=untraced, seed=2 * seed + (copy == _AUGMENTED))
         ceded = boundary.priors * is_counted.ravel()[boundary.voxels]
