@@ -55,8 +55,10 @@ def held_out_dice(library: AtlasLibrary, name: str, settings: Settings, args: ar
 
 def library_row(name: str, settings: Settings, scratch: Path, args: argparse.Namespace) -> list[object]:
     library, start = open_library(name, scratch), cpu_seconds()
-    dice = [held_out_dice(library, atlas, settings, args) for atlas in library.ids[: args.first]]
-    lowest = f"{min(dice):.3f} ({library.ids[int(np.argmin(dice))]})"
+    count = min(args.scans or len(library), len(library))
+    names = [library.ids[(2 * place + 1) * len(library) // (2 * count)] for place in range(count)]
+    dice = [held_out_dice(library, atlas, settings, args) for atlas in names]
+    lowest = f"{min(dice):.3f} ({names[int(np.argmin(dice))]})"
     return [name, len(dice), float(np.mean(dice)), lowest, f"{(cpu_seconds() - start) / len(dice):.1f}"]
 
 
@@ -109,7 +111,9 @@ def case_rows(settings: Settings, scratch: Path) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES)
-    parser.add_argument("--first", type=int, metavar="N", help="leave out only each library's first N atlases")
+    parser.add_argument(
+        "--scans", type=int, metavar="N", help="leave out only N atlases of each library, evenly spread"
+    )
     parser.add_argument("--first-channel-only", action="store_true", help="give no second channel")
     parser.add_argument("--greedy", type=Path, metavar="DIR", help="score greedy instead, keeping its work in DIR")
     parser.add_argument("--cases", action="store_true", help="score crops, untraced atlases and a small brain instead")

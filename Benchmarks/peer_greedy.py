@@ -10,8 +10,9 @@ import tempfile
 import time
 from pathlib import Path
 
-AFFINE = "-a -dof 12 -ia-image-centers -m NCC 2x2x2 -n 100x50x0"
-DEFORMABLE = "-m NCC 2x2x2 -n 100x50x10"
+AFFINE = "-a -dof 12 -ia-image-centers -m NCC 2x2x2 -n {}"
+DEFORMABLE = "-m NCC 2x2x2 -n {}"
+_LEAST_SLICES = 4  # at the coarsest level, or greedy's smoothing fails
 
 
 def greedy_seconds(scan: Path, image: Path, labels: Path, warped_labels: Path, *, threads: int) -> float:
@@ -32,9 +33,17 @@ def _register(scan: Path, image: Path, labels: Path, warped_labels: Path, thread
     fixed, moving = (sitk.ReadImage(str(path), sitk.sitkFloat32) for path in (scan, image))
     greedy = Greedy3D()
     common = f"-threads {threads} -V 0"
+    thinnest = min(fixed.GetSize() + moving.GetSize())
+    levels = sum(thinnest >= _LEAST_SLICES * factor for factor in (1, 2, 4))
+    affine, deformable = ("x".join(counts[-levels:]) for counts in (("100", "50", "0"), ("100", "50", "10")))
     start = time.perf_counter()
-    greedy.execute(f"{common} -i fixed moving {AFFINE} -o affine", fixed=fixed, moving=moving, affine=None)
-    greedy.execute(f"{common} -i fixed moving -it affine {DEFORMABLE} -o warp", warp=None)
+    greedy.execute(
+        f"{common} -i fixed moving {AFFINE.format(affine if levels > 1 else 50)} -o affine",
+        fixed=fixed,
+        moving=moving,
+        affine=None,
+    )
+    greedy.execute(f"{common} -i fixed moving -it affine {DEFORMABLE.format(deformable)} -o warp", warp=None)
     seconds = time.perf_counter() - start
     with tempfile.TemporaryDirectory() as folder:
         resliced = Path(folder) / "labels.nii"

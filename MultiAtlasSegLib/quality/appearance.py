@@ -18,9 +18,10 @@ _LOCAL_WEIGHT = 0.4  # of the atlases' variance at the place itself, which a les
 _UNDEFORMED_SPREADS = 1.5  # after an affine alignment alone, a difference of shape looks like one of intensity
 _LONE_ATLAS_SPREADS = 2.0  # times the scan's own, where no second atlas gives a yardstick
 _EDGE_SPREADS = 2.0
-# An area counts if its peak reaches so many spreads and it takes that share of a structure, or that many voxels.
-_TELLING_SHARES, _TELLING_VOXELS = ((2.5, 0.22), (3.5, 0.15)), (4.5, 2_000)
-_PEAK_SPREADS = _TELLING_SHARES[0][0]
+# An area counts if it meets one row: its peak in spreads, its share of some structure, and its voxels. A faint one in
+# a small part of a large structure, as in ageing white matter, changes no volume.
+_TELLING = ((2.5, 0.22, 0), (3.5, 0.15, 0), (4.5, 0.05, 2_000), (7.5, 0.0, 2_000))
+_PEAK_SPREADS = _TELLING[0][0]
 _REACH_SAMPLES, _BORDERING_SHARE = 2, 0.05
 _MOST_AREAS, _MOST_SHARES, _LEAST_TOLD_SHARE = 5, 3, 0.01
 _NOISY_RATIO, _NOISY_RATIO_ACROSS_CONTRASTS = 1.45, 1.8
@@ -64,8 +65,7 @@ def appearance_findings(
     def is_telling(area: np.ndarray) -> bool:
         peak, share = np.abs(spreads[area]).max(initial=0), (np.maximum(*shares(area)) * weights).max()
         voxels = np.count_nonzero(wanted[codes[area]]) * residuals.step**3
-        is_large = peak >= _TELLING_VOXELS[0] and voxels >= _TELLING_VOXELS[1]
-        return bool(is_large or any(peak >= least and share >= part for least, part in _TELLING_SHARES))
+        return any(peak >= least and share >= part and voxels >= size for least, part, size in _TELLING)
 
     if not is_telling(np.abs(spreads) > _EDGE_SPREADS):  # then no part of it is
         return
