@@ -111,9 +111,7 @@ def case_rows(settings: Settings, scratch: Path) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES)
-    parser.add_argument(
-        "--scans", type=int, metavar="N", help="leave out only N atlases of each library, evenly spread"
-    )
+    parser.add_argument("--scans", type=int, metavar="N", help="leave out only N atlases of each, evenly spread")
     parser.add_argument("--first-channel-only", action="store_true", help="give no second channel")
     parser.add_argument("--greedy", type=Path, metavar="DIR", help="score greedy instead, keeping its work in DIR")
     parser.add_argument("--cases", action="store_true", help="score crops, untraced atlases and a small brain instead")

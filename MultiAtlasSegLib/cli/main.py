@@ -1,6 +1,7 @@
 """The `multiatlasseg` command."""
 
 import argparse
+import gc
 import importlib
 import os
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ from MultiAtlasSegLib.core.memory import reuse_freed_memory
 from MultiAtlasSegLib.version import __version__
 
 _COMMANDS = ("demo", "segment", "batch", "measure", "validate", "compare", "atlases", "recipes")
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # imports make many objects and no garbage
 _EPILOG = """\
 start with:
   multiatlasseg demo
@@ -47,6 +49,7 @@ def run_command(args: argparse.Namespace, *, on_cancel: Callable[[], None] | Non
     for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     reuse_freed_memory()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if args.worker:
         return run_as_worker(lambda progress: args.run(args, progress), on_cancel=on_cancel)
     return run_in_terminal(lambda progress: args.run(args, progress), quiet=getattr(args, "quiet", False))

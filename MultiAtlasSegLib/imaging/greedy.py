@@ -15,6 +15,7 @@ from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.imaging.fields import unfolded
 from MultiAtlasSegLib.imaging.pyramid import Pyramid, scheduled_levels
+from MultiAtlasSegLib.imaging.similarity import second_channel_share
 from MultiAtlasSegLib.imaging.warping import resample_field
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.reference.correlation import correlation_force, pack_corners
@@ -47,7 +48,7 @@ class CorrelationTarget:
     Args:
         scan: The fixed image. Its intensities and the atlases' run from 0 to 1.
         second: Its second channel, on the same grid.
-        second_channel_weight: How much that channel's correlation counts beside the first's.
+        second_channel_weight: How much that channel's correlation counts beside the first's, where both are as sharp.
         hidden: 1 where the scan takes no part in the cost, on the same grid.
         iterations: Per pyramid level, coarse to fine. The last is at the scan's resolution.
         force_sigma: The Gaussian that smooths each step, in cells of the control grid, which are two voxels wide.
@@ -68,17 +69,14 @@ class CorrelationTarget:
     ) -> None:
         self._backend = backend
         self._force_sigma, self._field_sigma = force_sigma, field_sigma
-        channels = [(scan, 1.0), *([(second, second_channel_weight)] if second and second_channel_weight else [])]
-        self._schedule = [
-            (
-                [
-                    _prepare(each.level(level), hidden.level(level) if hidden else None, weight, backend)
-                    for each, weight in channels
-                ],
-                count,
-            )
-            for level, count in scheduled_levels(scan, iterations)
-        ]
+        self._schedule: list[tuple[list[_Level], int]] = []
+        for level, count in scheduled_levels(scan, iterations):
+            channels = [(scan.level(level), 1.0)]
+            if second and second_channel_weight:
+                share = second_channel_share(scan.level(level).voxels, second.level(level).voxels, backend)
+                channels.append((second.level(level), second_channel_weight * share))
+            masked = hidden.level(level) if hidden else None
+            self._schedule.append(([_prepare(each, masked, weight, backend) for each, weight in channels], count))
 
     def register(
         self, atlas: Pyramid, start: Transform, progress: Progress | None = None, *, second: Pyramid | None = None

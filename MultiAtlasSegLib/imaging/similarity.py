@@ -10,6 +10,7 @@ from MultiAtlasSegLib.kernels.smoothing import box_mean, box_taps, kernel_input
 _NOISE_VARIANCE = np.float32(2e-4)
 _DETAIL_RADIUS_VOXELS = 2
 _LEAST_DETAIL_VOXELS = 50
+_AS_SHARP, _BLUR_POWER = 0.7, 4
 
 
 def interior(image: Scan, backend: Backend) -> np.ndarray:
@@ -31,6 +32,20 @@ def detail_correlation(first: np.ndarray, second: np.ndarray, shared: np.ndarray
     )
     spread = np.sqrt(np.square(first).sum(dtype=np.float64) * np.square(second).sum(dtype=np.float64))
     return float((first * second).sum(dtype=np.float64) / spread) if spread > 0 else 0.0
+
+
+def second_channel_share(first: np.ndarray, second: np.ndarray, backend: Backend) -> float:
+    """Return how much a second channel should count on the first's grid, from 0 to 1: less, the more blurred it is.
+
+    A correlation has no scale, so a channel from coarser voxels would else decide borders that it does not show.
+    """
+    shared = box_mean((first > 0) & (second > 0), _DETAIL_RADIUS_VOXELS, backend) > 0.999
+
+    def sharpness(voxels: np.ndarray) -> float:
+        fine, coarse = (np.square(voxels - box_mean(voxels, r, backend))[shared].sum(dtype=np.float64) for r in (1, 3))
+        return float((fine + 1e-12) / (coarse + 1e-9))
+
+    return min(sharpness(second) / (_AS_SHARP * sharpness(first)), 1) ** _BLUR_POWER
 
 
 class LocalCorrelation:

@@ -14,7 +14,7 @@ from MultiAtlasSegLib.core.transforms import DisplacementField, Transform
 from MultiAtlasSegLib.methods.base import Registrar, Registration
 from MultiAtlasSegLib.methods.registry import STAGES
 
-_REGISTRATION_VERSION = 2
+_REGISTRATION_VERSION = 3
 
 
 def keeping(registrar: Registrar, method: Registration, subject: Subject, job: Job) -> Registrar:

@@ -16,6 +16,7 @@ from MultiAtlasSegLib.core.grid import Box
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.options import option
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.imaging.similarity import second_channel_share
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.kernels.reference.joint import best_shifts, joint_weights, patch_votes
 from MultiAtlasSegLib.kernels.windows import RADIUS
@@ -92,7 +93,7 @@ def joint_fusion(
     Args:
         scan: With intensities from 0 to 1, as the atlases have.
         atlases: Warped to the scan's grid.
-        second: The scan's second channel, if the atlases have theirs. Each channel gives half of the weights.
+        second: The scan's second channel, if the atlases have theirs. It gives up to half of the weights.
         search_radius_voxels: How far each atlas's patch may shift, the paper's r_s.
         alpha: Is added to the diagonal of the pairwise dependency matrix M.
         beta: The power of M's entries.
@@ -103,6 +104,8 @@ def joint_fusion(
     patch, search = _cube(RADIUS), _cube(search_radius_voxels)
     patch = patch[(patch**2).sum(axis=1) <= _VOTE_REACH_VOXELS**2]
     closeness = np.exp(-0.5 * (patch**2).sum(axis=1) / _VOTE_SIGMA_VOXELS**2).astype(np.float32)
+
+    second_share = np.float32(second_channel_share(scan.voxels, second.voxels, backend) if second else 0)
 
     def settle(box: Box, disputed: np.ndarray) -> Tally:
         wanted = np.pad(disputed, margin)
@@ -120,7 +123,7 @@ def joint_fusion(
         if second is not None:
             target = blocks([second.voxels], box, margin).ravel()
             sources = blocks(seconds, box, margin).reshape(len(atlases), -1)
-            weights += backend.kernel(joint_weights)(
+            weights += second_share * backend.kernel(joint_weights)(
                 target, sources, centres, shifts, *geometry, float(alpha), float(beta)
             )
         codes = blocks(labels, box, margin).reshape(len(atlases), -1)

@@ -79,6 +79,15 @@ def test_help_imports_nothing_heavy():
     assert not {"numpy", "scipy", "SimpleITK", "numba"} & set(modules)
 
 
+def test_a_plain_warm_run_spares_the_slow_imports(phantom, tmp_path):
+    given = arguments(phantom, tmp_path / "out", "--quiet")
+    assert main(given) == 0
+    code = "import sys; from MultiAtlasSegLib.cli.main import main; main(sys.argv[1:]); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code, *given], text=True, cwd=ROOT).split()
+    assert "MultiAtlasSegLib.report.scan" in modules
+    assert not {"scipy.ndimage", "SimpleITK"} & set(modules)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_exits_130_and_writes_nothing(phantom, tmp_path):
     command = [*COMMAND, *arguments(phantom, tmp_path / "out", "--set", "local_correlation.iterations=1000")]

@@ -128,6 +128,14 @@ def test_an_oblique_slab_keeps_its_resolution_in_the_plane(phantom, tmp_path):
     assert working_spacing_mm(grid, library) == pytest.approx([3, 3, 9], rel=1e-4)
 
 
+@pytest.mark.parametrize("factor", [0.5, 0.74, 1.0, 2.0])
+def test_a_scaled_subject_gets_as_many_voxels_as_the_atlases(phantom, factor):
+    library = AtlasLibrary(phantom.library)
+    size_mm = factor * np.median([extent.size_mm for extent in library.extents().values()])
+    grid = Grid((60, 60, 60), np.diag([3 * factor] * 3 + [1]))
+    assert working_spacing_mm(grid, library, size_mm) == pytest.approx([3 * factor] * 3, rel=0.02)
+
+
 def test_left_and_right_in_names_do_not_make_an_organ_symmetric(phantom, tmp_path):
     names = {10: "Left ventricle", 12: "Myocardium", 17: "Right ventricle"}
     library = rewritten(phantom, tmp_path, left_crop, names)
