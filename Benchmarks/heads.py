@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from Benchmarks.atrophy import shrunk
 from Benchmarks.data import data_folder, group_dice, library_path, scan_ids, scan_path, truth
+from Benchmarks.known_changes import with_atrophy
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import segment
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
@@ -106,7 +106,7 @@ def intracranial_rows(names: Sequence[str], backend: Backend) -> Iterator[Row]:
         if name not in names:  # the product's mask has a margin of 1 mm
             inside = distance_mm(~inside, scan.grid) > 1 + scan.grid.spacing_mm.min() / 2
         fluid = float(np.median(scan.voxels[np.isin(ids, _TISSUES["lateral ventricle"][1])]))
-        copies = shrunk(scan, inside, fluid, 0.95), turned(scan, backend), conformed(scan, backend)
+        copies = with_atrophy(scan, inside, fluid, 0.95), turned(scan, backend), conformed(scan, backend)
         changes = (100 * (millilitres(copy) / volume - 1) for copy in copies)
         yield [name, round(volume), np.count_nonzero(ids) * scan.grid.voxel_volume_mm3 / 1000 / volume, *changes]
 

@@ -1,4 +1,4 @@
-"""Shrinking a structure by a known share, with a smooth warp."""
+"""Changes of a known size: a structure shrunk by a smooth warp, and a brain shrunk inside its skull."""
 
 from collections.abc import Sequence
 
@@ -29,3 +29,10 @@ def shrunk(
     masks = [*structures, *followed]
     left = [ndimage.map_coordinates(mask.astype(np.float32), places, order=1).sum(dtype=float) for mask in masks]
     return scan.with_voxels(voxels), [1 - after / mask.sum() for after, mask in zip(left, masks, strict=True)]
+
+
+def with_atrophy(scan: Scan, inside: np.ndarray, fluid: float, factor: float) -> Scan:
+    """Return a head whose voxels `inside` have `factor` times their length, with `fluid` in the rest of their place."""
+    centre, brain = np.argwhere(inside).mean(axis=0), np.where(inside, scan.voxels, fluid)
+    brain = ndimage.affine_transform(brain, np.full(3, 1 / factor), centre - centre / factor, order=1, mode="nearest")
+    return scan.with_voxels(np.where(inside, brain, scan.voxels))

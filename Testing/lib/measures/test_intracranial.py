@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from Benchmarks.atrophy import shrunk
+from Benchmarks.known_changes import with_atrophy
 from MultiAtlasSegLib import AtlasLibrary, Settings, read_scan, segment
 from MultiAtlasSegLib.atlases.phantom import phantom_subject, write_phantom
 from MultiAtlasSegLib.core.grid import Grid
@@ -81,7 +81,7 @@ def test_a_run_writes_the_cavitys_volume_and_mask_and_says_how(result, volume_mm
 
 def test_it_does_not_follow_a_brain_that_loses_a_quarter(measured, head, volume_mm3):
     fluid = np.median(head.scan.voxels[head.labels.voxels == 4])
-    scan = shrunk(head.scan, head.brain_mask.voxels > 0, fluid, 0.9)
+    scan = with_atrophy(head.scan, head.brain_mask.voxels > 0, fluid, 0.9)
     assert measured(scan)["volume_mm3"] == pytest.approx(volume_mm3, rel=0.02)
 
 
@@ -131,7 +131,7 @@ def test_it_does_not_follow_a_real_brain_that_loses_a_seventh(data):
     scan = read_scan(data / "heads/IBSR_01.mgz").canonical()
     inside = read_label_map(data / "heads/IBSR_01_brain.nii.gz").canonical().voxels > 0
     before = run(scan)
-    after = run(shrunk(scan, inside, np.median(scan.voxels[np.isin(before.labels.voxels, (51, 52))]), 0.95))
+    after = run(with_atrophy(scan, inside, np.median(scan.voxels[np.isin(before.labels.voxels, (51, 52))]), 0.95))
     volumes_mm3 = [result.record["details"]["intracranial"]["volume_mm3"] for result in (before, after)]
     assert np.count_nonzero(after.labels.voxels) < 0.92 * np.count_nonzero(before.labels.voxels)
     assert volumes_mm3[1] == pytest.approx(volumes_mm3[0], rel=0.025)
