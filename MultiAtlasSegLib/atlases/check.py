@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,7 +15,7 @@ from MultiAtlasSegLib.atlases.naming import generic_name
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
 from MultiAtlasSegLib.atlases.summary import AtlasSummary
 from MultiAtlasSegLib.core.atlas import Atlas
-from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.errors import InputError, first_names
 from MultiAtlasSegLib.core.grid import bounding_box
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
@@ -30,7 +30,6 @@ _LEAST_EDGE_GAIN = 0.03
 _POOR_FIT_MADS, _POOR_FIT_SHARES = 6.0, (0.25, 0.5)
 _FOREGROUND_LEVEL, _FOREGROUND_FACTOR, _MOST_COMPARED_FOREGROUND = 0.2, 1.5, 5.0
 _DARKEST_SHARE = 0.02
-_MOST_NAMES = 8
 
 
 @dataclass(frozen=True)
@@ -135,11 +134,11 @@ def _duplicates(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
     for names in by_image.values():
         if len(names) > 1:
             text = "have the same image. It votes more than once and flatters validation: keep one"
-            yield Finding("warning", tuple(names), f"atlases {_listed(names)} {text}.")
+            yield Finding("warning", tuple(names), f"atlases {first_names(names)} {text}.")
     for names in by_labels.values():
         if len({measures[name].image_hash for name in names}) > 1:
             text = "have the same labels on different images. Check that each has its own label file"
-            yield Finding("warning", tuple(names), f"atlases {_listed(names)} {text}.")
+            yield Finding("warning", tuple(names), f"atlases {first_names(names)} {text}.")
 
 
 def _poor_fits(measures: Mapping[str, _Measures]) -> Iterator[Finding]:
@@ -185,7 +184,7 @@ def _odd_volumes(summaries: Mapping[str, AtlasSummary], table: LabelTable) -> It
         ratios = np.divide(summary.volumes_mm3, usual, out=np.ones(len(usual)), where=compared)
         odd = [int(code) for code in np.flatnonzero(np.abs(np.log(ratios)) > np.log(_VOLUME_FACTOR)) if code]
         if odd:
-            sizes = _listed(f"{table.by_code(code).name} ({ratios[code]:.2g} times)" for code in odd)
+            sizes = first_names(f"{table.by_code(code).name} ({ratios[code]:.2g} times)" for code in odd)
             yield Finding("note", (name,), f"atlas {name} has volumes far from the library's median: {sizes}.")
 
 
@@ -193,7 +192,7 @@ def _partial_extras(library: AtlasLibrary) -> Iterator[Finding]:
     for folder in (SECOND_CHANNEL, INITIAL):
         lacking = tuple(name for name in library.ids if folder not in library.atlas_files(name).by_folder)
         if 0 < len(lacking) < len(library):
-            text = f"{folder}/ has no file for {_listed(lacking)}. It is used only when every atlas has one."
+            text = f"{folder}/ has no file for {first_names(lacking)}. It is used only when every atlas has one."
             yield Finding("warning", lacking, text)
 
 
@@ -201,10 +200,4 @@ def _unnamed_labels(library: AtlasLibrary) -> Iterator[Finding]:
     unnamed = [str(label.id) for label in library.table if label.name == generic_name(label.id)]
     if unnamed:
         table_file = library.table_file or library.folder / TABLE_NAME
-        yield Finding("note", (), f"some labels have no name: {_listed(unnamed)}. Name them in {table_file}.")
-
-
-def _listed(names: Iterable[str]) -> str:
-    names = list(names)
-    rest = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + rest
+        yield Finding("note", (), f"some labels have no name: {first_names(unnamed)}. Name them in {table_file}.")

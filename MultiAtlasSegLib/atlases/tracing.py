@@ -15,6 +15,7 @@ from MultiAtlasSegLib.atlases.probes import Probe
 from MultiAtlasSegLib.atlases.standard import standard_atlas
 from MultiAtlasSegLib.atlases.summary import AtlasSummary
 from MultiAtlasSegLib.core.atlas import Atlas
+from MultiAtlasSegLib.core.errors import first_names
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import Transform
@@ -33,7 +34,6 @@ _ITERATIONS = (10, 10, 4)
 _LEAST_CORRELATION = 0.4  # as a share of that over all the labels
 _MOST_DIFFERENCE = 0.8  # of the mean intensities, in standard deviations over all the labels
 _LEAST_SPREAD = 0.1  # of intensities from 0 to 1
-_MOST_NAMES = 6
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,9 @@ class Tracing:
                 groups.setdefault(atlases, []).append(f"{label.name} ({label.id})")
             for atlases, names in groups.items():
                 having = [name for name in self.ids if name not in atlases]
-                where = f"only in {_some(having)}" if len(having) < len(atlases) else f"not in {_some(atlases)}"
-                subject = f"{_some(names)} {'is' if len(names) == 1 else 'are'}"
+                is_rare = len(having) < len(atlases)
+                where = f"only in {first_names(having)}" if is_rare else f"not in {first_names(atlases)}"
+                subject = f"{first_names(names)} {'is' if len(names) == 1 else 'are'}"
                 fact = f"{subject} missing from {len(atlases)} of {len(self.ids)} atlases: {where}."
                 advice = f"If it is {other}, write that in the column when_missing of labels.tsv."
                 yield atlases, f"{fact} That is taken as {own}, so {effect}. {advice}"
@@ -140,8 +141,3 @@ def shown_structures(
         "figures"
     ]
     return np.asarray((correlation >= _LEAST_CORRELATION) & (np.abs(difference) <= _MOST_DIFFERENCE))
-
-
-def _some(names: tuple[str, ...] | list[str]) -> str:
-    rest = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + rest

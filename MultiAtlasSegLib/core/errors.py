@@ -1,4 +1,4 @@
-"""The errors that the library raises on purpose."""
+"""The errors that the library raises on purpose, and how messages list names."""
 
 import difflib
 from collections.abc import Iterable
@@ -22,6 +22,12 @@ class OutputError(MultiAtlasSegError):
 
 class Cancelled(MultiAtlasSegError):
     """The user stopped the work."""
+
+
+def first_names(names: Iterable[str], *, count: int = 8) -> str:
+    """Return the first `count` names, and how many more there are."""
+    names = list(names)
+    return ", ".join(names[:count]) + (f" and {len(names) - count} more" if len(names) > count else "")
 
 
 def nearest_names(name: str, valid: Iterable[str], *, count: int = 4) -> str:

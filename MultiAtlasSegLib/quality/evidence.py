@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from MultiAtlasSegLib.context import Finding
+from MultiAtlasSegLib.core.errors import first_names
 from MultiAtlasSegLib.core.grid import Grid, apply_matrix, length_scale
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import LabelTable
@@ -65,8 +66,7 @@ def sample_step(size: int, wanted: int) -> int:
 
 def listed(codes: Iterable[int], table: LabelTable) -> str:
     """Return the names of the first few structures, and how many more there are."""
-    names = [table.by_code(int(code)).name for code in codes]
-    return ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+    return first_names((table.by_code(int(code)).name for code in codes), count=_MOST_NAMES)
 
 
 def place(points: np.ndarray) -> Point | None:

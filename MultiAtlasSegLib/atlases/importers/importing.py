@@ -16,7 +16,7 @@ from MultiAtlasSegLib.atlases.importers.source import Case, Choices, ScanFile, S
 from MultiAtlasSegLib.atlases.layout import IMAGES, INITIAL, LABELS, SECOND_CHANNEL, TABLE_NAME, AtlasFiles
 from MultiAtlasSegLib.atlases.naming import LabelContent, generic_name, name_labels, require_matchable
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
-from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
+from MultiAtlasSegLib.core.errors import InputError, SettingsError, first_names, nearest_names
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
@@ -28,8 +28,6 @@ from MultiAtlasSegLib.io.label_tables import read_label_table, write_label_table
 from MultiAtlasSegLib.io.limits import MAX_ATLASES
 from MultiAtlasSegLib.io.seg_nrrd import write_segmentation
 from MultiAtlasSegLib.io.writers import write_volume
-
-_MOST_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -126,7 +124,7 @@ def _labelled_cases(source: Path, cases: Sequence[Case], choices: Choices, progr
         raise SettingsError(f"{source} has no atlas '{name}'. {nearest_names(name, ids)}")
     cases = [case for case in cases if case.id not in choices.exclude]
     if unlabelled := [case.id for case in cases if case.labels is None]:
-        progress.warn(f"these have no such labels, and are left out: {_listed(unlabelled)}.")
+        progress.warn(f"these have no such labels, and are left out: {first_names(unlabelled)}.")
     cases = [replace(case, id=checked_id(case.id)) for case in cases if case.labels is not None]
     if not cases:
         raise InputError(f"{source} holds no labelled scan. Check that it is the right folder.")
@@ -146,7 +144,7 @@ def _side_ids(cases: Sequence[Case], names: Sequence[Label], progress: Progress)
         return None
     if whole:
         raise InputError(
-            f"some atlases have a label file for each side, but these have one: {_listed(whole)}. "
+            f"some atlases have a label file for each side, but these have one: {first_names(whole)}. "
             "Add the other side's file, or leave them out with --exclude."
         )
     left: set[int] = set()
@@ -160,7 +158,7 @@ def _side_ids(cases: Sequence[Case], names: Sequence[Label], progress: Progress)
     if side_ids.offset:
         progress.note(f"Both sides use the same ids, so those of the right side are raised by {side_ids.offset}.")
     if unnamed := sorted((left | right) - {label.id for label in names}):
-        progress.warn(f"the source has no name for these ids: {_listed(list(map(str, unnamed)))}. See {TABLE_NAME}.")
+        progress.warn(f"the source has no name for these ids: {first_names(map(str, unnamed))}. See {TABLE_NAME}.")
     return side_ids
 
 
@@ -239,8 +237,3 @@ def _write_table(contents: Sequence[LabelContent], names: Sequence[Label], path:
     table = LabelTable(label for label in (*names, *naming.added) if label != Label(label.id, generic_name(label.id)))
     if len(table):
         write_label_table(table, path)
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
