@@ -14,8 +14,11 @@ import numpy as np
 
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.images import LabelMap
+from MultiAtlasSegLib.core.labels import plain_name
+from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import atomic_path
 from MultiAtlasSegLib.io.hashes import content_hash
+from MultiAtlasSegLib.io.label_maps import read_named_label_map
 from MultiAtlasSegLib.io.versions import read_json
 
 FORMAT_VERSION = 1
@@ -63,12 +66,32 @@ class StoredResult:
         return {name: content_hash(self.path(name)) for name in LABEL_NAMES if self.path(name).is_file()}
 
     def holds_correction(self) -> bool:
-        """Tell whether the labels here were corrected, measured or not. Version 0.1.0 left no way to tell."""
+        """Tell whether the labels here were corrected, measured or not."""
         with contextlib.suppress(InputError):
             record = self.record()
             if "label_files" in record:
                 return "edit" in record or not self.label_file_hashes().items() <= record["label_files"].items()
+            return not self._labels_fit(record)
         return False
+
+    def _labels_fit(self, record: Mapping[str, Any]) -> bool:
+        """Version 0.1.0 kept no hashes. Its two label files were equal, and had run.json's names and voxel counts."""
+        paths = [path for path in map(self.path, LABEL_NAMES) if path.is_file()]
+        try:
+            files = [read_named_label_map(path, progress=Progress()) for path in paths]
+        except InputError:  # segment wrote no such file
+            return False
+        counts = {row["label"]: row["voxels"] for row in record["structures"] if row["voxels"]}
+        names = {row["label"]: plain_name(row["name"]) for row in record["structures"]}
+        for labels, segments in files:
+            ids, found = np.unique(labels.voxels[labels.voxels != 0], return_counts=True)
+            if (
+                dict(zip(ids.tolist(), found.tolist(), strict=True)) != counts
+                or any(plain_name(label.name) != names.get(label.id) for label in segments or ())
+                or not np.array_equal(labels.voxels, files[0][0].voxels)
+            ):
+                return False
+        return True
 
     def copy_aside(self, stem: Path) -> Path:
         """Copy the whole result to the first free folder `stem-N`, and return that."""

@@ -302,6 +302,38 @@ def test_a_released_result_is_corrected_without_its_library(release, name, corre
     assert len(pictures("result/report.html")) == 36
 
 
+def exchange_voxels(path, first, second, count):
+    """Correct a file and leave every structure's voxel count as it was."""
+    voxels = voxels_of(path).copy()
+    ones, others = (tuple(np.argwhere(voxels == label)[:count].T) for label in (first, second))
+    voxels[ones], voxels[others] = second, first
+    save_nifti(path, voxels)
+
+
+@pytest.mark.parametrize(
+    ("name", "correct", "deleted"),
+    [
+        ("labels.nii.gz", correct_nifti, None),
+        ("labels.nii.gz", correct_nifti, "labels.seg.nrrd"),
+        ("labels.nii.gz", exchange_voxels, None),
+        ("labels.seg.nrrd", correct_segmentation, None),
+    ],
+)
+def test_labelling_again_sets_a_correction_of_a_released_result_aside(made, release, name, correct, deleted):
+    correct(Path("result", name), WHITE, VENTRICLE, 9)
+    if deleted:
+        Path("result", deleted).unlink()
+    corrected = Path("result", name).read_bytes()
+    assert "changed/result-1" in warnings_of(lambda progress: made[1].write("result", progress=progress))
+    assert Path("result/changed/result-1", name).read_bytes() == corrected
+
+
+@pytest.mark.parametrize("folder", ["result", "batch/a"])
+def test_an_untouched_released_result_is_replaced_silently(made, release, folder):
+    assert warnings_of(lambda progress: made[1].write(folder, progress=progress)) == ""
+    assert not Path(folder, "changed").exists()
+
+
 def by_label_or_brain(path):
     return {row["label"]: row for row in read_rows(Path(path))}
 
