@@ -1,6 +1,7 @@
 """Sums of structures' volumes: all that is labelled, each group of labels.tsv, and each left and right pair."""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,7 @@ from MultiAtlasSegLib.core.labels import Label, LabelTable, name_without_side, p
 LABELLED, INTRACRANIAL = "labelled", "intracranial"
 TOTAL_COLUMNS = ("name", "volume_mm3")
 _CUT_OFF = "cut-off"  # the code of the finding that lists the structures which reach beyond the scan
-_NEGLIGIBLE_SHARE = 0.01  # of a total: a structure that is smaller in some atlas may be missing from it
+_NEGLIGIBLE_SHARE = 0.01  # of a total: what may be missing from it, or be cut off
 
 
 @dataclass(frozen=True)
@@ -83,12 +84,14 @@ def reported_volume_mm3(structure: Mapping[str, Any]) -> float:
 def total_rows(record: Mapping[str, Any], table: LabelTable) -> list[tuple[str, float | None]]:
     """Return the rows of totals.csv from run.json's content. A group or pair that the scan cuts off has no volume."""
     volumes = {row["label"]: reported_volume_mm3(row) for row in record["structures"]}
-    cut = _cut_off(record)
-    rows = []
+    cut_mm3 = _cut_off_mm3(record)
+    rows: list[tuple[str, float | None]] = []
     for total in define_totals(table):
-        known = total.kind == LABELLED or cut.isdisjoint(total.labels)
-        volume = _volume(total, volumes, record) if known else None
-        rows.append((total.name, None if volume is None else round(volume, 3)))
+        volume = _volume(total, volumes, record)
+        if volume is not None and (total.kind == LABELLED or _is_negligible(cut_mm3, total, volume)):
+            rows.append((total.name, round(volume, 3)))
+        else:
+            rows.append((total.name, None))
     return rows
 
 
@@ -96,24 +99,23 @@ def measurements(record: Mapping[str, Any], table: LabelTable) -> list[float | N
     """Return the volumes in mm³ of `define_totals(table)` and then of `table`, with None for what is no measurement.
 
     That is everything in a failed run; a structure that failed, was cut off or was not found; and a total of which
-    such a structure is part. A structure that was not found spoils a total only if it would have mattered to it:
-    libraries hold slivers, such as a fifth ventricle, that most people lack.
+    such a structure is part. One that was cut off or not found spoils a total only if it would have mattered to it:
+    libraries hold specks and slivers, such as a fifth ventricle, that most people lack.
     """
     totals, rows = define_totals(table), record["structures"]
     if record["quality"]["status"] == "fail":
         return [None] * (len(totals) + len(table))
     volumes = {row["label"]: reported_volume_mm3(row) for row in rows}
-    wrong = _cut_off(record) | {row["label"] for row in rows if row["flag"] == "fail"}
+    failed = {row["label"] for row in rows if row["flag"] == "fail"}
     missing_mm3 = {row["label"]: row.get("library_min_mm3") or 0.0 for row in rows if not row["voxels"]}
+    lacking_mm3 = missing_mm3 | _cut_off_mm3(record)
 
     def of_total(total: Total) -> float | None:
         volume = _volume(total, volumes, record)
-        lacking_mm3 = sum(missing_mm3[label] for label in missing_mm3.keys() & total.labels)
-        return (
-            volume if volume and wrong.isdisjoint(total.labels) and lacking_mm3 <= _NEGLIGIBLE_SHARE * volume else None
-        )
+        is_known = volume and failed.isdisjoint(total.labels) and _is_negligible(lacking_mm3, total, volume)
+        return volume if is_known else None
 
-    unmeasured = wrong | missing_mm3.keys()
+    unmeasured = failed | lacking_mm3.keys()
     return [*map(of_total, totals), *(None if label.id in unmeasured else volumes.get(label.id) for label in table)]
 
 
@@ -123,6 +125,13 @@ def _volume(total: Total, volumes: Mapping[int, float], record: Mapping[str, Any
     return sum(volumes.get(label, 0.0) for label in total.labels)
 
 
-def _cut_off(record: Mapping[str, Any]) -> set[int]:
+def _is_negligible(lacking_mm3: Mapping[int, float], total: Total, volume_mm3: float) -> bool:
+    return sum(lacking_mm3[label] for label in lacking_mm3.keys() & total.labels) <= _NEGLIGIBLE_SHARE * volume_mm3
+
+
+def _cut_off_mm3(record: Mapping[str, Any]) -> dict[int, float]:
+    """Return, for each structure that is cut off, what it may lack: its largest volume in any atlas."""
     findings = record["quality"]["findings"]
-    return {label for finding in findings if finding.get("code") == _CUT_OFF for label in finding["labels"]}
+    cut = {label for finding in findings if finding.get("code") == _CUT_OFF for label in finding["labels"]}
+    largest_mm3 = {row["label"]: row.get("library_max_mm3") for row in record["structures"]}
+    return {label: largest_mm3.get(label) or math.inf for label in cut}

@@ -44,6 +44,14 @@ def test_what_is_cut_off_or_failed_is_no_measurement_and_spoils_its_totals():
     assert set(measurements(record("fail"), TABLE)) == {None}
 
 
+@pytest.mark.parametrize(("largest_mm3", "spoilt"), [(0.1, set()), (5, {"Limbic"}), (50, {"labelled", "Limbic"})])
+def test_a_structure_that_is_cut_off_spoils_a_total_unless_it_is_a_speck(largest_mm3, spoilt):
+    speck = {"soft_volume_mm3": 0.05, "library_max_mm3": largest_mm3}
+    cut = record("warn", [{"code": "cut-off", "labels": [3]}], {3: speck})
+    assert empty_cells(cut) == {"Fornix", *spoilt}
+    assert {name for name, volume in total_rows(cut, TABLE) if volume is None} == spoilt - {"labelled"}
+
+
 @pytest.mark.parametrize(("smallest_mm3", "spoilt"), [(0.01, set()), (50, {"labelled", "Limbic"})])
 def test_a_structure_that_was_not_found_spoils_a_total_unless_it_is_a_sliver(smallest_mm3, spoilt):
     missing = {"voxels": 0, "volume_mm3": 0, "soft_volume_mm3": 0, "library_min_mm3": smallest_mm3}
