@@ -19,10 +19,14 @@ def within_memory(job: Job, *, voxels: int, atlases: int, progress: Progress) ->
     held = voxels * (_FIXED_BYTES + _ATLAS_BYTES * atlases)
     threads = int((free - held) // (voxels * _THREAD_BYTES))
     if threads < 1:
+        remedies = ["Free some memory"]
+        if atlases > 1:
+            remedies.append("use fewer atlases (selection.count, or --only)")
+        remedies.append("name fewer structures" if job.structures else "name the structures you need with --structures")
         raise InputError(
-            f"fusing {atlases} atlases over {voxels / 1e6:.1f} million voxels needs about "
-            f"{(held + voxels * _THREAD_BYTES) / 1e9:.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB is free. "
-            "Lower selection.count, or name the structures that you need with --structures."
+            f"fusing {atlases} {'atlas' if atlases == 1 else 'atlases'} over {voxels / 1e6:.1f} million voxels needs "
+            f"about {(held + voxels * _THREAD_BYTES) / 1e9:.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB is "
+            f"free. {', or '.join(remedies)}."
         )
     if threads >= min(job.backend.threads, atlases):
         return job

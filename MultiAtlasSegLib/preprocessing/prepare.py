@@ -56,8 +56,8 @@ def strip_and_refine(raw: Subject, job: Job, progress: Progress) -> tuple[Subjec
         subject, template_to_scan = strip_subject(subject, template, job, progress.part(0.3, 0.6))
     elif sides.scan:
         progress.warn(
-            "no skull was removed, because the library's labels do not outline a whole brain. "
-            "Name a template in the setting preparation.template, or give a brain mask."
+            "the scan was not stripped, because the library's labels do not outline a whole brain. If it should be, "
+            "give a mask of the anatomy with --mask; or, for a brain, name a template in preparation.template."
         )
     if sides.atlases and (subject.mask is not None or not sides.scan):
         job = strip_atlases(job, library, subject.scan, progress.part(0.6, 0.7))

@@ -22,6 +22,7 @@ from MultiAtlasSegLib.imaging.pyramid import Pyramid
 from MultiAtlasSegLib.imaging.similarity import detail_correlation, interior
 from MultiAtlasSegLib.imaging.warping import warp_scan
 from MultiAtlasSegLib.kernels.backend import Backend
+from MultiAtlasSegLib.preprocessing.options import ContrastOptions
 from MultiAtlasSegLib.quality.evidence import AlignedAtlas
 from MultiAtlasSegLib.version import __version__
 
@@ -78,15 +79,19 @@ def alignment_findings(
             "fail",
             "orientation",
             f"the scan seems to lie {turn}: it matches the atlases far better when turned. "
-            "Correct the orientation in its header.",
+            "Correct the orientation in its header, or in the atlases' if theirs is wrong. If the subject did lie "
+            "that way, as a fetus may, reorient the scan to the atlases first.",
         )
     elif correlation < -_LEAST_CORRELATION:
-        yield Finding(
-            "fail",
-            "contrast",
-            f"the scan is dark where the atlases are bright ({figures}), so it has another contrast, and no atlases "
-            "were synthesised in it. Set contrast.match=always, or use atlases of the scan's contrast.",
-        )
+        if job.atlases.synthesised or job.settings.options(ContrastOptions).match == "always":
+            advice = "which could not be synthesised from theirs. Use atlases of the scan's contrast."
+        else:
+            advice = (
+                "and no atlases were synthesised in it. Set contrast.match=always, or use atlases of the scan's "
+                "contrast."
+            )
+        text = f"the scan is dark where the atlases are bright ({figures}), so it has another contrast, {advice}"
+        yield Finding("fail", "contrast", text)
     elif correlation < max(_FAILING_SHARE * usual, _LEAST_CORRELATION):
         yield Finding(
             "fail",

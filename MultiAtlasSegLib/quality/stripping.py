@@ -23,7 +23,7 @@ _BETTER_SHARE, _LEAST_GAIN = 0.65, 0.04  # of the mismatch at the atlases' own s
 _SLACK = 0.03  # of the anatomy's size: what an affine alignment misses the outline by
 _LEAST_LOST, _LEAST_LOST_OF_ONE = 0.015, 0.2
 _OUTER_SHARE = 0.05  # of a structure, near the cut
-_ADVICE = "Strip the scan less tightly, correct the mask, or give the scan as it was before masking."
+_ADVICE = "If the scan was stripped or masked, do that less tightly, or give the scan as it was before."
 
 
 def surface_profile(scan: Scan, depths_mm: np.ndarray) -> np.ndarray | None:
@@ -97,7 +97,10 @@ def stripping_findings(
         cut = np.zeros(content.shape, bool)
         points = aligned[0].points[missing[0] & (lost[aligned[0].codes] > _LEAST_LOST)]
         cut[cells(points)] = True
-        text = "a part of the anatomy is blank, as if a skull stripping or a mask had removed it. That affects {}."
+        text = (
+            "a part of the anatomy is blank, as if it was stripped or masked away, or lay outside the field of view "
+            "before the scan was padded. That affects {}."
+        )
         yield from finding(text, cut, 5, lost, points)
 
 

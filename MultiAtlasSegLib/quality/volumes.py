@@ -102,5 +102,6 @@ def proportion_findings(
             "fail",
             "proportions",
             f"structures that make up {share:.0%} of the atlases' labels are out of all proportion to the others. "
-            "Check that no part of the anatomy was masked away, and that nothing else was left on.",
+            "Check that no part of the anatomy was masked away, and that nothing else was left on. A large lesion or "
+            "malformation can do the same: look at the labels.",
         )

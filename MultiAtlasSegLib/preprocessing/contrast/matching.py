@@ -123,6 +123,7 @@ def _log(
     if not any(match.fits for match in matches):
         message = (
             "The scan resembles the atlases in no contrast: the best correlation is "
-            f"{max(match.correlation for match in matches):.2f}. Check that it shows the same anatomy as the library."
+            f"{max(match.correlation for match in matches):.2f}. Check that it shows the same anatomy as the library, "
+            "and that its header has the right orientation and voxel size."
         )
         job.log.findings.append(Finding("fail", "no-contrast-fits", message))

@@ -115,10 +115,13 @@ def _within(subject: Subject, place: Place, side: str | None, job: Job) -> Subje
 
 
 def _doubt(quality: float) -> Finding | None:
-    evidence = f"the best place matches them {quality:.0%} as well as they match each other"
+    evidence = f"the best place matches them {quality:.0%} as well as expected"
     if quality < PLAUSIBLE:
-        advice = "Check that the scan shows that anatomy, on the same side, and that its header's orientation is right."
-        return Finding("fail", "region-not-found", f"what the atlases label is not in the scan: {evidence}. {advice}")
+        message = (
+            f"what the atlases label was not found in the scan: {evidence}. Check that the scan shows that anatomy, "
+            "on the same side and inside any --roi, and that its header has the right orientation and voxel size."
+        )
+        return Finding("fail", "region-not-found", message)
     if quality < CONVINCING:
         message = f"what the atlases label may not be in the scan: {evidence}. Look at where the labels lie."
         return Finding("warn", "region-doubtful", message)

@@ -75,10 +75,13 @@ def strip_subject(subject: Subject, template: Template, job: Job, progress: Prog
 
 
 def _findings(stripping: Stripping) -> list[Finding]:
-    advice = "Look at brain_mask.nii.gz, check the scan's orientation and voxel size, or give a brain mask of your own."
+    advice = (
+        "Check that the scan shows a whole head that the template suits, and that its header has the right "
+        "orientation and voxel size. Or give a mask of your own with --mask."
+    )
     if stripping.brain is None:
-        message = "Skull stripping found no brain. Check the scan's voxel size, or give a brain mask of your own."
-        return [Finding("fail", "stripping-failed", message)]
+        return [Finding("fail", "stripping-failed", f"Skull stripping found no brain. {advice}")]
+    advice = f"Look at brain_mask.nii.gz. {advice}"
     evidence = (
         f"what it kept matches the template's anatomy with a correlation of only {stripping.template_correlation:.2f}"
     )

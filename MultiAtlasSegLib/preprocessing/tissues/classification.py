@@ -52,8 +52,10 @@ def classify_subject(
         channels, template, template_to_scan, options, mask=brain, backend=backend, progress=progress.part(0, 0.4)
     )
     if fit is None or fit.template_correlation < FAILED_CORRELATION:
+        outcome = "it has no tissue classes" if fit is None else "its tissue classes are wrong"
         message = (
-            "The scan does not match the template, so its tissue classes are wrong. Check that it is a whole brain."
+            f"The scan does not match the template, so {outcome}. Check that it is a whole brain, and that the "
+            "template suits its species and age (preparation.template)."
         )
         job.log.findings.append(Finding("fail", "tissues-failed", message))
     if fit is None:
