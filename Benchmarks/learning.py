@@ -18,13 +18,15 @@ from unittest import mock
 import numpy as np
 from scipy import stats
 
-from Benchmarks.data import HIPPOCAMPUS, MICCAI, data_folder, group, library_path, scan_ids, scan_path, truth
+from Benchmarks.data import HIPPOCAMPUS, MICCAI, group, library_path, scan_ids, scan_path, truth
+from Benchmarks.libraries import LIBRARIES, open_library
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, Settings, read_scan
 from MultiAtlasSegLib.atlases.cache import FOLDER_VARIABLE
 from MultiAtlasSegLib.context import Job, Subject
 from MultiAtlasSegLib.core.atlas import Fused
 from MultiAtlasSegLib.core.images import LabelMap
+from MultiAtlasSegLib.core.memory import reuse_freed_memory
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.imaging.regridding import fused_on_grid
@@ -37,9 +39,10 @@ from MultiAtlasSegLib.methods.correction.learned.training import fitted, library
 from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
 from MultiAtlasSegLib.pipeline.training import train_library
 
-WITH_TEST_SCANS, SMALL_LIBRARIES = (MICCAI, HIPPOCAMPUS), ("heart", "fetal", "mouse")
+WITH_TEST_SCANS, SMALL_LIBRARIES = (MICCAI, HIPPOCAMPUS), LIBRARIES
 RUNS = ("`default`", "`best` without its corrector", "`best`, not calibrated", "`best`")
 LEAST_VOXELS = 500
+_WHITE_MATTER = (44, 45)
 Case = tuple[Subject, LabelMap]
 
 
@@ -92,17 +95,20 @@ def print_scores(dataset: str, library: AtlasLibrary, scores: Sequence[Scores]) 
         groups = {name: [library.table.code(ids[0]) for ids in group(name)] for name in ("subcortical", "all")}
     dice, errors = np.array([each.dice for each in scores]), np.array([each.volume_errors for each in scores])
     first = next(iter(groups))
+    white = [library.table.code(label) for label in _WHITE_MATTER] if dataset == MICCAI else []
     rows = [
         [
             run,
             *(with_interval(np.nanmean(dice[:, n, codes], axis=1)) for codes in groups.values()),
             f"{np.nanmedian(np.abs(errors[:, n, groups[first]])):.1%}",
+            f"{np.mean(errors[:, n, white]):+.1%}" if white else "",
         ]
         for n, run in enumerate(RUNS)
     ]
     gains = (with_interval(np.nanmean((dice[:, -1] - dice[:, 0])[:, codes], axis=1)) for codes in groups.values())
-    rows.append(["`best` less `default`", *gains, ""])
-    print_table([f"{dataset}, {len(scores)} scans", *groups, f"median error of a soft volume, {first}"], rows)
+    rows.append(["`best` less `default`", *gains, "", ""])
+    volumes = [f"median error of a soft volume, {first}", "bias of white matter"]
+    print_table([f"{dataset}, {len(scores)} scans", *groups, *volumes], rows)
     counted, soft = np.nanmedian([each.moved for each in scores], axis=(0, 2))
     print(f"Another seed moves structures of {LEAST_VOXELS} voxels or more by {counted:.2%} in the median;", end=" ")
     print(f"their soft volumes by {soft:.2%}.")
@@ -120,7 +126,7 @@ def cross_validation(library: AtlasLibrary, folds: int, backend: Backend) -> Ite
     """Label each fold of the atlases from the other folds, on which alone the corrector is trained."""
     for fold in range(folds):
         names = library.ids[fold::folds]
-        cases = [(Subject(atlas.image), atlas.labels) for atlas in map(library.load, names)]
+        cases = [(Subject(atlas.image, atlas.second_channel), atlas.labels) for atlas in map(library.load, names)]
         yield from score(cases, library.subset(exclude=names), backend)
 
 
@@ -160,6 +166,7 @@ def main() -> None:
     parser.add_argument("--atlases", type=int, help="use a library's first atlases alone")
     parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()
+    reuse_freed_memory()
     backend = Backend.choose("auto", args.threads)
     if args.what == "training":
         print_training(backend)
@@ -168,14 +175,16 @@ def main() -> None:
     for dataset in args.datasets or offered:
         if dataset not in offered:
             parser.error(f"{dataset} has no test scans; use `folds`")
-        library = AtlasLibrary(library_path(dataset) if dataset in WITH_TEST_SCANS else data_folder() / dataset)
-        library = library.subset(only=library.ids[: args.atlases])
-        library.prepare(backend)
-        if args.what == "folds":
-            scores = cross_validation(library, args.folds, backend)
-        else:
-            scores = score(list(test_cases(dataset, library)), library, backend)
-        print_scores(dataset, library, list(scores))
+        with tempfile.TemporaryDirectory() as scratch:
+            has_tests = dataset in WITH_TEST_SCANS
+            library = AtlasLibrary(library_path(dataset)) if has_tests else open_library(dataset, Path(scratch))
+            library = library.subset(only=library.ids[: args.atlases])
+            library.prepare(backend)
+            if args.what == "folds":
+                scores = cross_validation(library, args.folds, backend)
+            else:
+                scores = score(list(test_cases(dataset, library)), library, backend)
+            print_scores(dataset, library, list(scores))
 
 
 if __name__ == "__main__":
