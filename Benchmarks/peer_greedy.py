@@ -30,7 +30,13 @@ def _register(scan: Path, image: Path, labels: Path, warped_labels: Path, thread
     import SimpleITK as sitk
     from picsl_greedy import Greedy3D
 
-    fixed, moving = (sitk.ReadImage(str(path), sitk.sitkFloat32) for path in (scan, image))
+    def read(path: Path, pixel_type: int) -> sitk.Image:
+        volume = sitk.ReadImage(str(path), pixel_type)
+        for key in volume.GetMetaDataKeys():  # greedy refuses a header with bytes that are not text
+            volume.EraseMetaData(key)
+        return volume
+
+    fixed, moving = read(scan, sitk.sitkFloat32), read(image, sitk.sitkFloat32)
     greedy = Greedy3D()
     common = f"-threads {threads} -V 0"
     thinnest = min(fixed.GetSize() + moving.GetSize())
@@ -47,7 +53,9 @@ def _register(scan: Path, image: Path, labels: Path, warped_labels: Path, thread
     seconds = time.perf_counter() - start
     with tempfile.TemporaryDirectory() as folder:
         resliced = Path(folder) / "labels.nii"
-        greedy.execute(f"{common} -rf fixed -ri NN -rm labels {resliced} -r warp affine", labels=sitk.ReadImage(labels))
+        greedy.execute(
+            f"{common} -rf fixed -ri NN -rm labels {resliced} -r warp affine", labels=read(labels, sitk.sitkUInt16)
+        )
         warped_labels.parent.mkdir(parents=True, exist_ok=True)
         sitk.WriteImage(sitk.ReadImage(resliced, sitk.sitkUInt16), warped_labels)
     _record(warped_labels).write_text(json.dumps({"seconds": seconds, "threads": threads}))
