@@ -109,7 +109,10 @@ def print_scores(dataset: str, library: AtlasLibrary, scores: Sequence[Scores]) 
     rows.append(["`best` less `default`", *gains, "", ""])
     volumes = [f"median error of a soft volume, {first}", "bias of white matter"]
     print_table([f"{dataset}, {len(scores)} scans", *groups, *volumes], rows)
-    counted, soft = np.nanmedian([each.moved for each in scores], axis=(0, 2))
+    moved = np.array([each.moved for each in scores])
+    if np.isnan(moved).all():
+        return
+    counted, soft = np.nanmedian(moved, axis=(0, 2))
     print(f"Another seed moves structures of {LEAST_VOXELS} voxels or more by {counted:.2%} in the median;", end=" ")
     print(f"their soft volumes by {soft:.2%}.")
 

@@ -16,6 +16,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from scipy import ndimage
 
 from Benchmarks.data import HIPPOCAMPUS, MICCAI, data_folder
 from Benchmarks.quality_cases import GOOD, HALVES, LIBRARIES, WRONG_LIBRARY, WRONG_ORGAN, Case, cases, scans_of
@@ -23,17 +24,18 @@ from Benchmarks.spoilers import SPOILERS
 from Benchmarks.tables import print_table
 from MultiAtlasSegLib import AtlasLibrary, InputError, Progress, Settings, read_scan, segment
 from MultiAtlasSegLib.context import Labelling, Subject
-from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.evaluation.overlap import dice_by_label
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.pipeline.labelling import label_sides, make_job
 from MultiAtlasSegLib.pipeline.outcome import conclude
 from MultiAtlasSegLib.quality import check
 
-PARTS = ("cases", "heads", "time")
+PARTS = ("cases", "lesions", "heads", "time")
 ATLASES = {MICCAI: 15, HIPPOCAMPUS: 20, "heart": 11, "fetal": 6, "mouse": 7, "ashs": 11}
 _LEAST_VOXELS, _STRUCTURE_FALL, _SCAN_FALL = 500, 0.2, 0.15
-_UNHARMED_FALL = 0.05
+_UNHARMED_FALL, _LESION_FALL = 0.05, 0.02
+_CHANGED = 0.02  # of the range of intensities
 _LOCAL_FAULTS = ("cavity", "bleed", "mass")
 
 
@@ -149,6 +151,23 @@ def report(chosen: list[Case], verdicts: Mapping[Case, Verdict]) -> None:
     )
 
 
+def beside_lesions(library: str, half: str) -> list[object]:
+    """Give a cavity's and a bleed's mask. Return how the Dice of large structures beside it changes, outside it."""
+    changes = []
+    for case in (case for case in cases(library, half, 1) if case.fault in ("cavity", "bleed")):
+        clean, spoilt, atlases = Case(library, case.scan).specimen(), case.specimen(), case.atlases(ATLASES[library])
+        lesion = np.abs(spoilt.scan.voxels - clean.scan.voxels) > _CHANGED * np.ptp(clean.levels())
+        lesion = ndimage.binary_fill_holes(ndimage.binary_closing(lesion) | lesion)
+        plain = segment(clean.scan, atlases, threads=1)
+        masked = segment(spoilt.scan, atlases, lesion=LabelMap(lesion, clean.scan.grid), threads=1)
+        before, after = (dice_by_label(run.labels.voxels * ~lesion, clean.truth * ~lesion) for run in (plain, masked))
+        outside = np.bincount((clean.truth * ~lesion).ravel(), minlength=int(clean.truth.max()) + 1)
+        touching = np.unique(clean.truth[ndimage.binary_dilation(lesion, iterations=2)]).tolist()
+        changes += [after[n] - before[n] for n in touching if n and outside[n] >= _LEAST_VOXELS]
+    within = share([change >= -_LESION_FALL for change in changes])
+    return [library, within, *(float(pick(changes)) if changes else "" for pick in (np.mean, np.min))]
+
+
 def heads() -> Iterator[list[object]]:
     """Scans of other scanners and contrasts, without labels, against five MICCAI atlases."""
     paths = [*data_folder().glob("heads/*.mgz"), *data_folder().glob("contrasts/*.nii.gz")]
@@ -193,6 +212,9 @@ def main() -> None:
     if "cases" in args.parts:
         chosen = [case for library in args.libraries for case in cases(library, args.half, args.draws)]
         report(chosen, {case: kept(case, args.keep, backend) for case in chosen})
+    if "lesions" in args.parts:
+        rows = (beside_lesions(library, args.half) for library in args.libraries)
+        print_table(["library", f"beside a masked lesion, within {_LESION_FALL}", "mean change", "worst"], rows)
     if "heads" in args.parts:
         print_table(["scan", "status", "findings", "flagged structures"], heads())
     if "time" in args.parts:
