@@ -29,6 +29,7 @@ from MultiAtlasSegLib.version import __version__
 _LEAST_COARSE_VOXELS = 4_000
 # Correlation as a share of that between the library's own atlases.
 _FAILING_SHARE, _DOUBTFUL_SHARE = 0.5, 0.62
+_SYNTHESISED_SHARE = 0.75  # a curve gives the atlases only part of another contrast
 _LEAST_CORRELATION = 0.08  # chance gives less
 _ASSUMED_CORRELATION = 0.6  # between the atlases of a library that has only one
 _COMPARED_PAIRS = 3
@@ -70,9 +71,10 @@ def alignment_findings(
     if correlation >= _DOUBTFUL_SHARE:  # no library could make this doubtful
         return
     usual = measures["library_likeness"] = library_correlation(job, progress)
+    usual *= _SYNTHESISED_SHARE if job.atlases.synthesised else 1
     if correlation >= max(_DOUBTFUL_SHARE * usual, _LEAST_CORRELATION):
         return
-    figures = f"correlation {correlation:.2f}" + f", against {usual:.2f} among the atlases" * (len(job.library) > 1)
+    figures = f"correlation {correlation:.2f}" + f", where {usual:.2f} is usual" * (len(job.library) > 1)
     convincing = max(max(correlations) + _TURNED_GAIN, _DOUBTFUL_SHARE * usual)
     if turn := _better_turn(pyramid, view, atlases[0][0], convincing, backend):
         yield Finding(

@@ -54,3 +54,9 @@ def test_the_dicom_series_is_labelled_on_the_grid_that_simpleitk_gives_it(tmp_pa
     assert 1.0e6 < np.count_nonzero(ids) * np.prod(scan.GetSpacing()) < 1.8e6
     voxels = sitk.GetArrayFromImage(scan).T
     assert np.median(voxels[ids == LEFT_WHITE_MATTER]) > 1.1 * np.median(voxels[ids >= 100])  # the cortex is darker
+
+
+def test_a_good_scan_of_weak_contrast_does_not_fail(tmp_path, data):
+    atlases = ["--atlases", str(data / "miccai2012" / "atlases"), "--only", "1000", "1007", "1010"]
+    scan = data / "contrasts" / "a_PD.nii.gz"
+    assert main(["segment", str(scan), "-o", str(tmp_path), *atlases, "--recipe", "fast", "--threads", "1"]) == 0
