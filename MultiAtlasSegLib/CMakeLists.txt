@@ -291,6 +291,7 @@ set(MODULE_PYTHON_SCRIPTS
   preprocessing/region/locate.py
   preprocessing/region/places.py
   preprocessing/region/search.py
+  preprocessing/region/starts.py
   preprocessing/skull_strip/__init__.py
   preprocessing/skull_strip/atlases.py
   preprocessing/skull_strip/heads.py

@@ -4,17 +4,16 @@ import itertools
 
 import numpy as np
 
-from MultiAtlasSegLib.atlases.extents import Extent
 from MultiAtlasSegLib.atlases.mirroring import REFLECTION, all_sides_pair_up
-from MultiAtlasSegLib.atlases.probes import slice_turns
 from MultiAtlasSegLib.context import Candidate, Job, Subject
 from MultiAtlasSegLib.core.errors import InputError
-from MultiAtlasSegLib.core.grid import Grid, affine_through, apply_matrix
+from MultiAtlasSegLib.core.grid import apply_matrix
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.affine import AffineTarget
 from MultiAtlasSegLib.imaging.histograms import equalized
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
+from MultiAtlasSegLib.preprocessing.region.starts import region_starts
 
 _STRUCTURE_MARGIN_VOXELS = 10  # around where the affine alignments put the structures
 _MIRROR_MISFIT = 2.0  # times the real atlases': a reflection that aligns worse shows anatomy that is not symmetric
@@ -64,14 +63,6 @@ def _aligned(subject: Subject, job: Job, progress: Progress) -> list[Candidate]:
         return candidates
     usual_misfit = np.median([1 - candidate.similarity for candidate in candidates if not candidate.mirrored])
     return [c for c in candidates if not c.mirrored or 1 - c.similarity <= _MIRROR_MISFIT * usual_misfit]
-
-
-def region_starts(subject: Subject, extent: Extent, grid: Grid, hand: np.ndarray) -> list[np.ndarray]:
-    """Return guesses at the affine map from a located region to an atlas on `grid`, once `hand` has reflected that."""
-    assert subject.region is not None
-    linear = subject.rotation * extent.size_mm / (subject.size_mm or extent.size_mm)
-    linears = [linear, *(turn @ linear for turn in slice_turns(subject.scan.grid, grid, linear))]
-    return [affine_through(each, subject.region.centre, apply_matrix(hand, extent.centre)) for each in linears]
 
 
 def _can_mirror(job: Job, progress: Progress) -> bool:

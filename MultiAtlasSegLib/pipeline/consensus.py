@@ -16,7 +16,7 @@ from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.affine import AffineTarget
 from MultiAtlasSegLib.imaging.pyramid import Pyramid
-from MultiAtlasSegLib.pipeline.align import region_starts
+from MultiAtlasSegLib.preprocessing.region.starts import region_starts
 
 _SEED = 0
 _SIMILARITY_POWER = 4

@@ -7,11 +7,12 @@ import numpy as np
 
 from MultiAtlasSegLib.atlases.cache import Cache, key_hash
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
+from MultiAtlasSegLib.atlases.mirroring import REFLECTION
 from MultiAtlasSegLib.context import Finding, Job, Subject
 from MultiAtlasSegLib.core.atlas import Atlas
-from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.preprocessing.contrast.probe import (
+    Compared,
     ContrastMatch,
     ContrastProbe,
     contrast_groups,
@@ -19,6 +20,7 @@ from MultiAtlasSegLib.preprocessing.contrast.probe import (
 )
 from MultiAtlasSegLib.preprocessing.contrast.synthesis import synthesized
 from MultiAtlasSegLib.preprocessing.options import ContrastOptions, PreparationOptions
+from MultiAtlasSegLib.preprocessing.region.starts import region_starts
 from MultiAtlasSegLib.preprocessing.skull_strip.atlases import labels_cover_brain
 from MultiAtlasSegLib.preprocessing.skull_strip.library_outlines import LibraryOutlines
 from MultiAtlasSegLib.preprocessing.working_grid import standard_subject
@@ -54,10 +56,15 @@ def match_contrast(subject: Subject, job: Job, progress: Progress) -> Job:
         return job
     groups, matches, curves = _groups(job.library, progress), [], {}
     scale = subject.scale_to(float(np.median([extent.size_mm for extent in job.library.extents().values()])))
-    probe = ContrastProbe(subject.scan, rotation=scale * subject.rotation, backend=job.backend)
+    region = subject.region.mask if subject.region else None
+    hand = REFLECTION if subject.is_mirrored else np.eye(4)
+    probe = ContrastProbe(subject.scan, rotation=scale * subject.rotation, region=region, backend=job.backend)
 
-    def load(atlas_id: str) -> Scan:
-        return job.atlases.load(atlas_id, is_mirrored=subject.is_mirrored).image
+    def load(atlas_id: str) -> Compared:
+        image = job.atlases.load(atlas_id, is_mirrored=subject.is_mirrored).image
+        return Compared(
+            image, region_starts(subject, job.library.extents()[atlas_id], image.grid, hand) if region else ()
+        )
 
     for number, group in enumerate(groups):
         step = progress.part(number / len(groups), (number + 1) / len(groups))

@@ -11,7 +11,7 @@ import numpy as np
 
 from MultiAtlasSegLib.core.atlas import Atlas
 from MultiAtlasSegLib.core.grid import Grid
-from MultiAtlasSegLib.core.images import Scan
+from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.imaging.affine import AffineTarget
 from MultiAtlasSegLib.imaging.foreground import padding_value
@@ -60,23 +60,36 @@ class ContrastMatch:
         return not self.deformed or self.correlation >= _LEAST_CORRELATION
 
 
-class ContrastProbe:
-    """A scan, with intensities from 0 to 1, prepared for comparing with atlases. `rotation` guesses at the pose."""
+@dataclass(frozen=True, eq=False)
+class Compared:
+    """An atlas's image, and any guesses at the affine map from the scan to it."""
 
-    def __init__(self, scan: Scan, *, rotation: np.ndarray | None = None, backend: Backend) -> None:
+    image: Scan
+    starts: Sequence[np.ndarray] = ()
+
+
+class ContrastProbe:
+    """A scan, with intensities from 0 to 1, prepared for comparing with atlases.
+
+    `rotation` guesses at the pose. Atlases are aligned within a `region`, where one was located.
+    """
+
+    def __init__(
+        self, scan: Scan, *, rotation: np.ndarray | None = None, region: LabelMap | None = None, backend: Backend
+    ) -> None:
         pyramid_level = max(0, int(np.ceil(np.log2(scan.grid.size / _MOST_VOXELS) / 3)))
         self._pyramid = Pyramid(Pyramid(scan, backend).level(pyramid_level), backend)
         # Curves are fitted to voxels picked without smoothing, since blurred intensities give a straighter curve.
         step = 2**pyramid_level
         picked = np.ascontiguousarray(scan.voxels[::step, ::step, ::step])
         self._picked = Scan(picked, Grid(picked.shape, scan.grid.index2world @ np.diag([step, step, step, 1])))
-        self._affine = AffineTarget(self._pyramid, backend=backend)
+        self._affine = AffineTarget(self._pyramid, region=region, backend=backend)
         self._rotation, self._backend = rotation, backend
 
     def match(
         self,
         atlas_ids: Sequence[str],
-        load: Callable[[str], Scan],
+        load: Callable[[str], Compared],
         *,
         thorough: bool = False,
         progress: Progress | None = None,
@@ -123,7 +136,7 @@ class ContrastProbe:
 
     def _fit(
         self,
-        atlases: Sequence[Scan],
+        atlases: Sequence[Compared],
         curve: np.ndarray | None,
         target: CorrelationTarget | None,
         progress: Progress,
@@ -131,15 +144,16 @@ class ContrastProbe:
         """Register the atlases in a curve's contrast, or else their own, and fit the curve anew."""
         scan, backend = self._picked, self._backend
 
-        def registered(image: Scan) -> np.ndarray:
+        def registered(atlas: Compared) -> np.ndarray:
+            image = atlas.image
             moving = Pyramid(image if curve is None else synthesized(image, curve), backend)
-            scan_to_atlas = self._affine.register(moving, rotation=self._rotation)[0]
+            scan_to_atlas = self._affine.register(moving, rotation=self._rotation, starts=atlas.starts)[0]
             if target is not None:
                 scan_to_atlas = target.register(moving, scan_to_atlas, progress)[0]
             return warp_scan(image, scan.grid, scan_to_atlas, backend=backend).voxels
 
         warped = backend.map(registered, atlases, progress.silent())
-        return fit_curve(scan.voxels, warped, [intensity_knots(image) for image in atlases], backend=backend)
+        return fit_curve(scan.voxels, warped, [intensity_knots(atlas.image) for atlas in atlases], backend=backend)
 
 
 def contrast_signature(atlas: Atlas, code_count: int) -> np.ndarray:

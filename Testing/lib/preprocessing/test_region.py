@@ -5,13 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from Benchmarks.known_changes import shrunk
 from MultiAtlasSegLib import AtlasLibrary, Settings, segment
+from MultiAtlasSegLib.context import Subject
 from MultiAtlasSegLib.core.errors import InputError
 from MultiAtlasSegLib.core.grid import Grid, bounding_box
 from MultiAtlasSegLib.core.images import LabelMap, Scan
+from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.label_maps import read_label_map
 from MultiAtlasSegLib.io.scans import read_scan
 from MultiAtlasSegLib.io.writers import write_volume
+from MultiAtlasSegLib.pipeline.labelling import make_job, prepared_regions
 from MultiAtlasSegLib.preprocessing.working_grid import working_spacing_mm
 from support.scoring import dice_by_id
 
@@ -143,6 +147,16 @@ def test_left_and_right_in_names_do_not_make_an_organ_symmetric(phantom, tmp_pat
     result = segment(library / "images" / "01.nii", library, exclude=["01"], settings=settings)
     assert not any(atlas["mirrored"] for atlas in result.record["atlases"])
     assert not any("swapped" in warning for warning in result.record["warnings"])
+
+
+@pytest.mark.real
+def test_a_located_heart_of_unusual_shape_is_not_taken_for_another_contrast(data, fastest):
+    library = AtlasLibrary(data / "heart")
+    atlas = library.load("s12")
+    scan, _ = shrunk(atlas.image, [atlas.labels.voxels == library.table.code(3)], 0.3)
+    job = make_job(library.subset(exclude=["s12"]), Settings(), fastest)
+    [(subject, job)] = prepared_regions(Subject(scan), job, Progress())
+    assert subject.region and not job.atlases.synthesised
 
 
 @pytest.mark.real
