@@ -99,7 +99,8 @@ def prepared_regions(
         located = locate(subject, job, progress.part(0.5, 0.7, "Locating the anatomy"), both_sides=both_sides)
     with job.log.timing("prepare"):
         subjects = [standard_subject(each, job.library, job.backend) for each in located.subjects]
-        job = match_contrast(subjects[0], located.job, progress.part(0.7, 1, "Comparing contrasts"))
+        step = progress.part(0.7, 1, "Comparing contrasts")
+        job = match_contrast(subjects[0], located.job, step, trusts_region=located.doubt is None)
     if located.doubt:  # the search knows the atlases' contrast and its inverse, and no other
         job.log.findings.append(replace(located.doubt, severity="warn") if job.atlases.synthesised else located.doubt)
     return [(each, job) for each in subjects]

@@ -98,8 +98,8 @@ def stripping_findings(
         points = aligned[0].points[missing[0] & (lost[aligned[0].codes] > _LEAST_LOST)]
         cut[cells(points)] = True
         text = (
-            "a part of the anatomy is blank, as if it was stripped or masked away, or lay outside the field of view "
-            "before the scan was padded. That affects {}."
+            "a part of the anatomy is blank, as if a skull stripping or a mask had removed it, or it lay outside "
+            "the field of view before the scan was padded. That affects {}."
         )
         yield from finding(text, cut, 5, lost, points)
 

@@ -49,14 +49,14 @@ def plan_stripping(subject: Subject, job: Job, progress: Progress) -> Job:
     return job.with_values({"preparation.skull_stripping": "both"})
 
 
-def match_contrast(subject: Subject, job: Job, progress: Progress) -> Job:
+def match_contrast(subject: Subject, job: Job, progress: Progress, *, trusts_region: bool = True) -> Job:
     """Take the standard subject. Return the job with those atlases in the scan's contrast that have another."""
     mode = job.settings.options(ContrastOptions).match
     if mode == "never":
         return job
     groups, matches, curves = _groups(job.library, progress), [], {}
     scale = subject.scale_to(float(np.median([extent.size_mm for extent in job.library.extents().values()])))
-    region = subject.region.mask if subject.region else None
+    region = subject.region.mask if subject.region and trusts_region else None
     hand = REFLECTION if subject.is_mirrored else np.eye(4)
     probe = ContrastProbe(subject.scan, rotation=scale * subject.rotation, region=region, backend=job.backend)
 
