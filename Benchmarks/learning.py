@@ -36,6 +36,7 @@ from MultiAtlasSegLib.methods.correction.learned.boundary import Boundary
 from MultiAtlasSegLib.methods.correction.learned.corrector import corrected
 from MultiAtlasSegLib.methods.correction.learned.ensemble import Ensemble
 from MultiAtlasSegLib.methods.correction.learned.training import fitted, library_examples, trained
+from MultiAtlasSegLib.methods.registry import resolved
 from MultiAtlasSegLib.pipeline.labelling import label_subject, make_job
 from MultiAtlasSegLib.pipeline.training import train_library
 
@@ -149,7 +150,8 @@ def print_training(backend: Backend) -> None:
             job = make_job(library.subset(only=library.ids[atlases]), Settings.recipe("best"), backend)
             train_library(job, Progress())
             seconds = time.perf_counter() - start
-            return seconds, {name: np.array(array) for name, array in trained(job, Progress(), augment=True).items()}
+            arrays = trained(resolved(job), Progress(), augment=True)
+            return seconds, {name: np.array(array) for name, array in arrays.items()}
 
     with tempfile.TemporaryDirectory() as name:
         folder, atlas = Path(name), (library_path() / kind / "1001.nii.gz" for kind in ("images", "labels"))
