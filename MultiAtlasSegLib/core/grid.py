@@ -147,3 +147,14 @@ def bounding_box(mask: np.ndarray, *, margin: ArrayLike = 0) -> Box | None:
     start = np.array([indices[0] for indices in used]) - np.asarray(margin)
     stop = np.array([indices[-1] + 1 for indices in used]) + np.asarray(margin)
     return make_box(np.maximum(start, 0), np.minimum(stop, mask.shape))
+
+
+def at_borders(codes: np.ndarray) -> np.ndarray:
+    """Return the voxels that share a face with one of another code."""
+    borders = np.zeros(codes.shape, bool)
+    for axis in range(3):
+        lines, marks = np.moveaxis(codes, axis, 0), np.moveaxis(borders, axis, 0)
+        differ = lines[1:] != lines[:-1]
+        marks[1:] |= differ
+        marks[:-1] |= differ
+    return borders

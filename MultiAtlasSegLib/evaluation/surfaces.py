@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from MultiAtlasSegLib.core.grid import at_borders
 from MultiAtlasSegLib.core.images import LabelMap
 
 
@@ -24,13 +25,9 @@ class Surfaces:
 
     def __init__(self, labels: LabelMap) -> None:
         voxels = labels.voxels
-        on_surface = np.zeros(voxels.shape, bool)
+        on_surface = at_borders(voxels)
         for axis in range(3):
-            marks, values = np.moveaxis(on_surface, axis, 0), np.moveaxis(voxels, axis, 0)
-            changes = values[1:] != values[:-1]
-            marks[1:] |= changes
-            marks[:-1] |= changes
-            marks[[0, -1]] = True
+            np.moveaxis(on_surface, axis, 0)[[0, -1]] = True
         on_surface &= voxels != 0
         owners = voxels[on_surface]
         order = np.argsort(owners, kind="stable")

@@ -9,7 +9,7 @@ import numpy as np
 
 from MultiAtlasSegLib.context import Labelling, RunLog, Subject
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
-from MultiAtlasSegLib.core.grid import Grid
+from MultiAtlasSegLib.core.grid import Grid, at_borders
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.transforms import DisplacementField, Transform, mix_components
@@ -120,7 +120,7 @@ class _Warp:
         labels = self._backend.kernel(sampling.sample_labels)(first, self._points)
         confidence, runner_up = self._linear(fused.confidence).ravel(), labels.copy()
         runner_up_share, seen = np.zeros_like(confidence), self._like_template(visit, template).ravel()
-        contested = np.flatnonzero(self._linear(_at_borders(first) | (fused.runner_up_share > 0), extend=False))
+        contested = np.flatnonzero(self._linear(at_borders(first) | (fused.runner_up_share > 0), extend=False))
         for start in range(0, len(contested), _CHUNK):
             chosen = contested[start : start + _CHUNK]
             places, weights = _corners(first.shape, self._points[:, chosen])
@@ -153,16 +153,6 @@ class _Warp:
 def _pick(codes: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Return, of each column of codes, the one with the highest score."""
     return np.take_along_axis(codes, scores.argmax(axis=0)[None], axis=0)[0]
-
-
-def _at_borders(codes: np.ndarray) -> np.ndarray:
-    borders = np.zeros(codes.shape, bool)
-    for axis in range(3):
-        lines, marks = np.moveaxis(codes, axis, 0), np.moveaxis(borders, axis, 0)
-        differ = lines[1:] != lines[:-1]
-        marks[1:] |= differ
-        marks[:-1] |= differ
-    return borders
 
 
 def _corners(shape: tuple[int, ...], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
