@@ -31,7 +31,7 @@ from MultiAtlasSegLib.study.tuning_search import FEWEST_ATLASES, LEAST_GAIN, Cho
 from MultiAtlasSegLib.study.validation import split_into_folds
 from MultiAtlasSegLib.study.validation_worker import Plan, Task, run_trial, trial_scores
 
-_TRIAL_VERSION = 1
+_TRIAL_VERSION = 2
 _TRAINING_FOLDS = 3
 
 

@@ -37,7 +37,7 @@ from MultiAtlasSegLib.study.validation_worker import Plan, Task, open_plan, run_
 SCORES_NAME, AGREEMENT_NAME, REPORT_NAME = "scores.csv", "agreement.csv", "report.html"
 
 _OUTPUTS = (SCORES_NAME, AGREEMENT_NAME, REPORT_NAME)
-_TRIAL_VERSION = 2
+_TRIAL_VERSION = 3
 _TRAINING_FOLDS = 3
 _FEWEST_FOR_EXPECTED_DICE = 3
 _OTHER_RESULTS = ("run.json", "volumes.csv")  # their report.html would be replaced

@@ -11,11 +11,12 @@ import numpy as np
 from MultiAtlasSegLib.core.atlas import Fused, WarpedAtlas
 from MultiAtlasSegLib.core.images import Scan
 from MultiAtlasSegLib.kernels.backend import Backend
-from MultiAtlasSegLib.kernels.smoothing import box_mean
+from MultiAtlasSegLib.kernels.smoothing import gaussian
 
 _LEAST_SHARE = 0.02
-_GAIN_RADIUS_VOXELS = 5
-_DARK = np.float32(0.02)
+_SETTLED_SHARE = 0.05  # a voxel whose runner-up has less lies inside a structure
+_GAIN_SIGMA_VOXELS, _GAIN_STEP_VOXELS = 7.0, 2
+_GLOBAL_GAIN_WEIGHT = 0.01  # beside the best supported local gain's
 _NOISE_VARIANCE = 1e-3
 _MOST_LOG_ODDS = 3.0
 
@@ -37,7 +38,7 @@ def follow_residuals(
     first, second = fused.labels.ravel()[voxels], fused.runner_up.ravel()[voxels]
     own, rival = fused.confidence.ravel()[voxels], fused.runner_up_share.ravel()[voxels]
     means, variances = _intensities(fused, scan, int(max(fused.labels.max(), second.max())) + 1)
-    residuals = scan.voxels.ravel()[voxels] - expected_image(scan, atlases, backend).ravel()[voxels]
+    residuals = scan.voxels.ravel()[voxels] - expected_image(fused, scan, atlases, backend).ravel()[voxels]
     evidence = (
         residuals * (means[second] - means[first]) / ((variances[first] + variances[second]) / 2 + _NOISE_VARIANCE)
     )
@@ -45,15 +46,28 @@ def follow_residuals(
     return fused.decided(voxels, np.stack([own, favoured]))
 
 
-def expected_image(scan: Scan, atlases: Sequence[WarpedAtlas], backend: Backend) -> np.ndarray:
-    """Return the mean of the warped atlases, at the scan's local brightness."""
+def expected_image(fused: Fused, scan: Scan, atlases: Sequence[WarpedAtlas], backend: Backend) -> np.ndarray:
+    """Return the mean of the warped atlases, at the scan's local brightness.
+
+    Brightness is compared inside structures alone. Along boundaries, a thinner bright structure would pass for a
+    darker scan, and its loss of volume would be explained away.
+    """
     mean = np.zeros(scan.grid.shape, np.float32)
     for atlas in atlases:
         mean += atlas.image.voxels
     mean /= len(atlases)
-    own, theirs = (box_mean(image, _GAIN_RADIUS_VOXELS, backend) + _DARK for image in (scan.voxels, mean))
-    mean *= own
-    mean /= theirs
+    lattice = (slice(None, None, _GAIN_STEP_VOXELS),) * 3
+    own, theirs, spacing_mm = scan.voxels[lattice], mean[lattice], scan.grid.spacing_mm
+    weights = theirs * ((fused.runner_up_share[lattice] < _SETTLED_SHARE) & (own > 0))
+    sigma = _GAIN_SIGMA_VOXELS / _GAIN_STEP_VOXELS * spacing_mm.min() / spacing_mm
+    own, theirs = (gaussian(image * weights, sigma, backend) for image in (own, theirs))
+    if not theirs.any():
+        return mean
+    prior = _GLOBAL_GAIN_WEIGHT * theirs.max()
+    gain = (own + prior * own.sum() / theirs.sum()) / (theirs + prior)
+    for axis, size in enumerate(mean.shape):
+        gain = gain.take(np.arange(size) // _GAIN_STEP_VOXELS, axis)
+    mean *= gain
     return mean
 
 

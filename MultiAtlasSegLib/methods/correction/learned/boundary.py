@@ -66,7 +66,7 @@ class Boundary:
         self._codes = [_padded(fused.labels), _padded(fused.runner_up)]
         self._shares = [_padded(fused.confidence), _padded(fused.runner_up_share)]
         self._image, self._smooth = _padded(scan.voxels), _padded(gaussian(scan.voxels, 1.0, backend))
-        expected = expected_image(scan, atlases, backend)
+        expected = expected_image(fused, scan, atlases, backend)
         self._expected = _padded(expected)
         residual = scan.voxels - expected
         self._residuals = np.stack(

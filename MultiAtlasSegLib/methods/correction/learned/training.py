@@ -20,7 +20,7 @@ from MultiAtlasSegLib.methods.correction.learned.corrector import (
     train_corrector,
 )
 
-_VERSION = 4
+_VERSION = 5
 _SMALL_LIBRARY, _GROWTH = 8, 1.25
 _MOST_TRAINING_ATLASES, _MOST_AUGMENTED_ATLASES = 100, 25
 _MOST_EXAMPLES = 2_000_000

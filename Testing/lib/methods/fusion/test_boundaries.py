@@ -8,7 +8,7 @@ from MultiAtlasSegLib.core.transforms import Transform
 from MultiAtlasSegLib.measures.soft_volumes import soft_volumes_mm3
 from MultiAtlasSegLib.methods.fusion.ambiguous import smooth_ambiguous_voxels
 from MultiAtlasSegLib.methods.fusion.joint import joint_fusion
-from MultiAtlasSegLib.methods.fusion.residuals import follow_residuals
+from MultiAtlasSegLib.methods.fusion.residuals import expected_image, follow_residuals
 from MultiAtlasSegLib.methods.fusion.vote import vote
 
 GRID = Grid((24, 12, 12), np.eye(4))
@@ -27,6 +27,17 @@ def test_a_boundary_moves_from_the_atlases_mean_to_the_scans_edge(fastest, edge)
     fused = vote(scan, atlases, backend=fastest)
     assert not np.array_equal(fused.labels, truth)
     assert np.array_equal(follow_residuals(fused, scan, atlases, weight=0.4, backend=fastest).labels, truth)
+
+
+@pytest.mark.parametrize("gain", [0.7, 1.0])
+def test_thinner_bright_blades_are_not_taken_for_a_darker_scan(fastest, gain):
+    def blades(thickness):
+        return 1 + (X % 8 < thickness)
+
+    atlases = [atlas(blades(thickness)) for thickness in (3, 5, 5, 5, 6)]
+    scan = Scan(gain * atlas(blades(3)).image.voxels, GRID)
+    expected = expected_image(vote(scan, atlases, backend=fastest), scan, atlases, fastest)
+    assert expected == pytest.approx(gain * np.mean([each.image.voxels for each in atlases], axis=0), rel=1e-4)
 
 
 def test_a_small_doubtful_structure_survives_the_vote_without_gaining_soft_volume(fastest):
