@@ -10,6 +10,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -103,6 +104,15 @@ def print_threads() -> None:
         f"\nOne thread {one.seconds:.1f} s, two threads {two.seconds:.1f} s and {two.peak_gb:.2f} GB: "
         f"{one.seconds / two.seconds:.2f} times as fast (target 1.7). Same labels: {np.array_equal(labels, same)}."
     )
+    pair_seconds = min(_side_by_side_seconds() for _ in range(3))
+    print(f"Two separate one-thread runs at once, the machine's limit: {2 * one.seconds / pair_seconds:.2f} times.")
+
+
+def _side_by_side_seconds() -> float:
+    """Two cores may share their arithmetic units and caches, and then no program gains a factor of two from them."""
+    with ThreadPoolExecutor(2) as pool:
+        runs = pool.map(lambda _: segment_cost(scan_path(SCAN), library_path(), "--threads", 1), range(2))
+        return statistics.mean(cost.seconds for cost, _ in runs)
 
 
 def print_first_run(threads: int) -> None:

@@ -48,7 +48,7 @@ class JointFusion(Fusion):
     smoothing_voxels: float = ambiguous.smoothing_option()
     size_exponent: float = ambiguous.size_exponent_option()
     residual_weight: float = option(
-        0.4, "How far boundaries follow the difference between the scan and the atlases' mean.", minimum=0, maximum=3
+        0.7, "How far boundaries follow the difference between the scan and the atlases' mean.", minimum=0, maximum=3
     )
 
     @classmethod

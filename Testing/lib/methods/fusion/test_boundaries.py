@@ -29,10 +29,21 @@ def test_a_boundary_moves_from_the_atlases_mean_to_the_scans_edge(fastest, edge)
     assert np.array_equal(follow_residuals(fused, scan, atlases, weight=0.4, backend=fastest).labels, truth)
 
 
+@pytest.mark.parametrize("count", [2, 5])
+def test_a_boundary_that_the_atlases_draw_by_convention_ignores_intensity(fastest, count):
+    """The second label is the brighter, but no atlas has an edge where it begins."""
+    image = np.where(X < 18, 0.4, 0.8)
+    atlases = [atlas(1 + (place <= X), image) for place in (9, 15, 11, 12, 13)[:count]]
+    scan = Scan(image + 0.2 * (X == 10), GRID)
+    fused = vote(scan, atlases, backend=fastest)
+    followed = follow_residuals(fused, scan, atlases, weight=3, backend=fastest)
+    assert soft_volumes_mm3(followed, GRID, 3) == pytest.approx(soft_volumes_mm3(fused, GRID, 3), abs=0.5)
+
+
 @pytest.mark.parametrize("gain", [0.7, 1.0])
 def test_thinner_bright_blades_are_not_taken_for_a_darker_scan(fastest, gain):
     def blades(thickness):
-        return 1 + (X % 8 < thickness)
+        return 1 + (thickness > X % 8)
 
     atlases = [atlas(blades(thickness)) for thickness in (3, 5, 5, 5, 6)]
     scan = Scan(gain * atlas(blades(3)).image.voxels, GRID)
