@@ -1,9 +1,9 @@
 """Shifting a fusion's boundaries by what the registration left over.
 
 A deformation stops short of the scan's anatomy, so the atlases' votes lean to their own shapes. Where the scan is
-brighter than the atlases' mean, the brighter of two labels gains; where it is darker, the darker one. The warped atlases
-themselves show how much a voxel's intensity says about each boundary: much where it is an edge, nothing where it is
-drawn by convention.
+brighter than the atlases' mean, the brighter of two labels gains; where it is darker, the darker one. The warped
+atlases themselves show how much a voxel's intensity says about each boundary: much where it is an edge, nothing where
+it is drawn by convention.
 """
 
 from collections.abc import Sequence
