@@ -53,6 +53,7 @@ class CorrelationTarget:
         iterations: Per pyramid level, coarse to fine. The last is at the scan's resolution.
         force_sigma: The Gaussian that smooths each step, in cells of the control grid, which are two voxels wide.
         field_sigma: The Gaussian that smooths the field after each step, in cells.
+        coarse_field_sigma: The least such sigma on the levels that are coarser than the scan.
     """
 
     def __init__(
@@ -65,18 +66,20 @@ class CorrelationTarget:
         iterations: Sequence[int],
         force_sigma: float = 0.7,
         field_sigma: float = 0.5,
+        coarse_field_sigma: float = 0.0,
         backend: Backend,
     ) -> None:
         self._backend = backend
-        self._force_sigma, self._field_sigma = force_sigma, field_sigma
-        self._schedule: list[tuple[list[_Level], int]] = []
+        self._force_sigma = force_sigma
+        self._schedule: list[tuple[list[_Level], int, float]] = []
         for level, count in scheduled_levels(scan, iterations):
             channels = [(scan.level(level), 1.0)]
             if second and second_channel_weight:
                 share = second_channel_share(scan.level(level).voxels, second.level(level).voxels, backend)
                 channels.append((second.level(level), second_channel_weight * share))
             masked = hidden.level(level) if hidden else None
-            self._schedule.append(([_prepare(each, masked, weight, backend) for each, weight in channels], count))
+            levels = [_prepare(each, masked, weight, backend) for each, weight in channels]
+            self._schedule.append((levels, count, max(field_sigma, coarse_field_sigma) if level else field_sigma))
 
     def register(
         self, atlas: Pyramid, start: Transform, progress: Progress | None = None, *, second: Pyramid | None = None
@@ -84,13 +87,13 @@ class CorrelationTarget:
         """Deform from `start`. Return `scan_to_atlas`, which has no folds, and the local correlation from 0 to 1."""
         progress = progress or Progress()
         displacement, similarity = start.displacement, 0.0
-        for levels, count in self._schedule:
+        for levels, count, sigma in self._schedule:
             control = levels[0].control
             field = np.zeros((3, *control.shape), np.float32)
             if displacement is not None:
                 field = resample_field(displacement, control, backend=self._backend).in_voxels()
             moving = [each.near(levels[0].spacing_mm, start.affine) for each in (atlas, second)[: len(levels)] if each]
-            field, similarity = self._ascend(levels, moving, start.affine, field, count, progress)
+            field, similarity = self._ascend(levels, moving, start.affine, field, count, sigma, progress)
             displacement = DisplacementField.from_voxels(unfolded(field, self._backend), control)
         return Transform(start.affine, displacement), similarity
 
@@ -101,6 +104,7 @@ class CorrelationTarget:
         affine: np.ndarray,
         field: np.ndarray,
         count: int,
+        field_sigma: float,
         progress: Progress,
     ) -> tuple[np.ndarray, float]:
         kernel, control = self._backend.kernel, levels[0].control
@@ -117,7 +121,7 @@ class CorrelationTarget:
             for level, force in zip(levels[1:], forces[1:], strict=False):
                 forces[0] += np.float32(level.weight) * force
             push(velocity, forces[0], control, self._force_sigma, slowed(_STEP_CELLS, iteration, count), self._backend)
-            field = advanced(field, velocity, control, self._field_sigma, self._backend)
+            field = advanced(field, velocity, control, field_sigma, self._backend)
         return field, float(np.clip(scores[0] / levels[0].best_score, 0, 1))
 
 

@@ -15,6 +15,7 @@ from MultiAtlasSegLib.methods.base import Registrar, Registration
 from MultiAtlasSegLib.preprocessing.working_grid import structure_thickness_mm
 
 _USUAL_THICKNESS_VOXELS = 6  # of the structures that the sigmas are for
+_CROSS_CONTRAST_FIELD_SIGMA = 1.0
 
 
 def force_sigma_option(default: float) -> float:
@@ -45,13 +46,17 @@ class LocalCorrelationRegistration(Registration):
 
     def derived(self, subject: Subject, job: Job) -> dict[str, float]:
         voxels = structure_thickness_mm(subject, job.library, job.backend) / subject.scan.grid.spacing_mm.min()
-        return {"stiffening": float(np.clip(np.floor(2 * voxels / _USUAL_THICKNESS_VOXELS + 0.25) / 2, 1, 4))}
+        derived = {"stiffening": float(np.clip(np.floor(2 * voxels / _USUAL_THICKNESS_VOXELS + 0.25) / 2, 1, 4))}
+        # Once blurred, a synthesised atlas can correlate with the wrong tissue, as a ventricle does with the white
+        # matter of a FLAIR scan. A supple field spreads it there, beyond the reach of the finer levels.
+        return derived | ({"coarse_field_sigma": _CROSS_CONTRAST_FIELD_SIGMA} if job.atlases.synthesised else {})
 
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend, second = job.backend, job.second_channel(subject)
         scan, scan_second = Pyramid(subject.scan, backend), Pyramid(second, backend) if second else None
         # Inside thick structures a supple field follows noise and texture. Smoother steps need more iterations.
-        stiffening = self.derived(subject, job)["stiffening"]
+        derived = self.derived(subject, job)
+        stiffening = derived["stiffening"]
         target = CorrelationTarget(
             scan,
             second=scan_second,
@@ -59,6 +64,7 @@ class LocalCorrelationRegistration(Registration):
             iterations=[round(count * stiffening**0.5) for count in self.iterations],
             force_sigma=self.force_sigma * stiffening**1.5,
             field_sigma=self.field_sigma * stiffening**0.5,
+            coarse_field_sigma=derived.get("coarse_field_sigma", 0),
             backend=backend,
         )
 

@@ -120,3 +120,12 @@ def test_a_crop_without_an_outline_is_labelled_in_an_inverted_contrast(data):
     result = segment(inverted, library, only=library.ids[:10], threads=1)
     assert result.record["methods"]["fusion"] == "generative"
     assert dice(result, data / "hippocampus/test/labels/hippocampus_175.nii.gz") > 0.78
+
+
+@pytest.mark.real
+def test_an_atlas_s_ventricles_are_held_back_from_the_white_matter_of_a_flair_scan(data):
+    scan = simulated(read_scan(data / "miccai2012/test/images/1003.nii.gz"), "flair", seed=1003)
+    labels = segment(scan, data / "miccai2012/atlases", only=["1002"], threads=1).labels.voxels
+    truth = read_label_map(data / "miccai2012/test/labels/1003.nii.gz").voxels
+    ratio = np.isin(labels, (51, 52)).sum() / np.isin(truth, (51, 52)).sum()
+    assert ratio < 3  # with a supple field on the coarse levels, over 4
