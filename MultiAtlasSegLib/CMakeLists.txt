@@ -316,6 +316,7 @@ set(MODULE_PYTHON_SCRIPTS
   quality/clipping.py
   quality/coverage.py
   quality/evidence.py
+  quality/expansion.py
   quality/expected_dice.py
   quality/folds.py
   quality/odd_atlases.py

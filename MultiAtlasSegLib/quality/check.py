@@ -15,6 +15,7 @@ from MultiAtlasSegLib.quality.appearance import appearance_findings, noise_findi
 from MultiAtlasSegLib.quality.clipping import clipping_findings
 from MultiAtlasSegLib.quality.coverage import Coverage, coverage_findings, cut_off, cut_off_findings, meets_faces
 from MultiAtlasSegLib.quality.evidence import AlignedAtlas, known_mean, labelled_points, place
+from MultiAtlasSegLib.quality.expansion import expansion_findings
 from MultiAtlasSegLib.quality.expected_dice import expected_dice
 from MultiAtlasSegLib.quality.folds import fold_findings
 from MultiAtlasSegLib.quality.odd_atlases import odd_atlas_findings
@@ -32,7 +33,7 @@ from MultiAtlasSegLib.quality.volumes import (
 
 _ATLASES_CHECKED = 3  # the best-fitting atlases, against which the alignment, coverage and stripping are judged
 # The atlases agree over a hole, so their votes predict nothing where the scan is not like them.
-_WITHOUT_EXPECTED_DICE = ("darker", "brighter", "noisy", "clipped", "over-stripped", "cut-off", "masked")
+_WITHOUT_EXPECTED_DICE = ("darker", "brighter", "expanded", "noisy", "clipped", "over-stripped", "cut-off", "masked")
 
 
 def check_quality(
@@ -134,16 +135,18 @@ class _Check:
         """Judge single structures and atlases."""
         job, labelling, table, judged = self.job, self.labelling, self.table, self.judged
         found = list(cut_off_findings(self.cut, table))
-        residuals = Residuals.of(labelling.subject, labelling.fused.labels, labelling.atlases, job.backend)
+        subject, codes, atlases = labelling.subject, labelling.fused.labels, labelling.atlases
+        residuals = Residuals.of(subject, codes, atlases, job.backend)
         if residuals and not any(finding.code == "clipped" for finding in earlier):
             found += noise_findings(residuals, self.measures, is_synthesised=bool(job.atlases.synthesised))
             found += appearance_findings(residuals, judged, self.wanted, table, job.backend)
         return [
             *found,
+            *expansion_findings(subject, codes, atlases, self.library_mm3, self.wanted, table, job.backend),
             *mask_findings(self.kept_mm3, self.volumes_mm3, judged, table),
             *volume_findings(self.volumes_mm3, self.library_mm3, self.sized, table),
             *dispute_findings(known_mean(self.agreement, axis=0), self.overlap, judged, table),
-            *odd_atlas_findings(labelling.atlases, self.by_atlas, job, self.progress),
+            *odd_atlas_findings(atlases, self.by_atlas, job, self.progress),
         ]
 
     def placed(self, finding: Finding) -> Finding:
