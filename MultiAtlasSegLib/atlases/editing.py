@@ -27,7 +27,7 @@ from MultiAtlasSegLib.atlases.layout import (
 from MultiAtlasSegLib.atlases.naming import LabelContent, generic_name, name_labels, require_matchable
 from MultiAtlasSegLib.atlases.packs import is_pack
 from MultiAtlasSegLib.atlases.stored import StoredAtlas
-from MultiAtlasSegLib.core.errors import InputError, SettingsError, nearest_names
+from MultiAtlasSegLib.core.errors import InputError, SettingsError, first_names, nearest_names
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.files import writing
@@ -184,7 +184,7 @@ def _extended_table(
         require_matchable(contents, naming, folder / TABLE_NAME)
     unnamed = [str(value) for value in naming.ids[-1] if naming.table.by_id(value).name == generic_name(value)]
     if settled and unnamed:
-        progress.warn(f"{new.path} holds ids that the library has no name for: {', '.join(unnamed[:10])}.")
+        progress.warn(f"{new.path} holds ids that the library has no name for: {first_names(unnamed)}.")
     usual = set.intersection(*map(set, naming.ids[:-1])) if contents else set()
     if missing := [naming.table.by_id(value).name for value in sorted(usual - set(naming.ids[-1]))]:
         progress.warn(

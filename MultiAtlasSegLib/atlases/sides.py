@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from MultiAtlasSegLib.atlases.summary import AtlasSummary
+from MultiAtlasSegLib.core.errors import first_names
 from MultiAtlasSegLib.core.labels import LabelTable
 
 _TOLERANCE_MM = 1.0
@@ -28,7 +29,7 @@ def swapped_sides(summaries: Mapping[str, AtlasSummary], table: LabelTable) -> I
     for name, rightward_mm in zip(summaries, lines_mm[:, is_pair, 0], strict=True):
         wrong = [table.by_code(code).name for code in left[rightward_mm < -_TOLERANCE_MM]]
         if wrong:
-            names = ", ".join(wrong[:_MOST_NAMES]) + (", ..." if len(wrong) > _MOST_NAMES else "")
+            names = first_names(wrong, count=_MOST_NAMES)
             pairs = np.count_nonzero(np.isfinite(rightward_mm))
             fault = f"atlas {name} has left and right swapped in {len(wrong)} of {pairs} pairs of structures ({names})"
             yield name, f"{fault}. Correct its labels or its orientation, or exclude it."

@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import numpy as np
 
+from MultiAtlasSegLib.core.errors import first_names
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.evaluation.statistics import FEWEST_FOR_OUTLIERS, OUTLIER_Z, robust_z
 from MultiAtlasSegLib.report.cells import Cell, counted, number, sortable_table, structure_name
@@ -130,8 +131,7 @@ def _scans(rows: Sequence[StudyRow], structures: Sequence[Label], outliers: np.n
         if len(row.findings) > _MOST_LISTED:
             findings.append(f"{len(row.findings) - _MOST_LISTED} more in its report.")
         if unusual:
-            more = f" and {len(unusual) - _MOST_LISTED} more" if len(unusual) > _MOST_LISTED else ""
-            findings.append(f"Outlying volumes: {', '.join(unusual[:_MOST_LISTED])}{more}.")
+            findings.append(f"Outlying volumes: {first_names(unusual, count=_MOST_LISTED)}.")
         marks = [row.status, *(["edited"] if row.edited else []), *(["stale"] if row.stale else [])]
         attributes.append(
             {

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.errors import InputError, first_names
 from MultiAtlasSegLib.core.progress import Progress
 
 
@@ -75,7 +75,7 @@ def bids_scans(folders: Sequence[Path], suffix: str, progress: Progress) -> list
             f"the BIDS dataset {folders[0]} has no anat/*_{suffix}.nii.gz. Name another contrast with --bids-suffix."
         )
     if lacking:
-        progress.warn(f"no {suffix} scan in {', '.join(lacking[:10])}{' and more' * (len(lacking) > 10)}.")
+        progress.warn(f"no {suffix} scan in {first_names(lacking)}.")
     return list(found.values())
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.errors import InputError, first_names
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.study.batch import is_finished
 from MultiAtlasSegLib.study.batch_worker import Plan
@@ -14,7 +14,6 @@ from MultiAtlasSegLib.study.roster import Member, read_roster, study_lock, study
 from MultiAtlasSegLib.study.summary import write_study
 
 _UNFINISHED = "no participant run has finished this scan. Its job may be waiting or running, or may have been killed."
-_MOST_NAMED = 10
 
 
 def write_group(scans: Sequence[StudyScan], output: Path, plan: Plan | None, progress: Progress) -> dict[str, str]:
@@ -46,5 +45,4 @@ def write_group(scans: Sequence[StudyScan], output: Path, plan: Plan | None, pro
 
 
 def _some(names: Sequence[str], scans: Sequence[StudyScan]) -> str:
-    named = ", ".join(names[:_MOST_NAMED]) + " and more" * (len(names) > _MOST_NAMED)
-    return f"{len(names)} of {len(scans)} scans ({named}) {'has' if len(names) == 1 else 'have'}"
+    return f"{len(names)} of {len(scans)} scans ({first_names(names)}) {'has' if len(names) == 1 else 'have'}"

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from MultiAtlasSegLib.atlases.layout import LABELS, Shelf
-from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.errors import InputError, first_names
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.core.rows import Rows
 from MultiAtlasSegLib.evaluation.scores import Score
@@ -15,7 +15,6 @@ from MultiAtlasSegLib.pipeline.compare import compare as compare_labels
 from MultiAtlasSegLib.pipeline.stored_result import LABEL_NAMES
 from MultiAtlasSegLib.study.receipts import Receipt
 from MultiAtlasSegLib.study.roster import Member, study_members
-from MultiAtlasSegLib.study.summary import some_names
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def _pairs(members: list[Member], folder: Path, progress: Progress | None) -> li
         ([path.name for path in shelf.files if path not in partners.values()], "references without a scan"),
     ):
         if names:
-            warn(progress, f"{what} are not scored: {some_names(names)}.")
+            warn(progress, f"{what} are not scored: {first_names(names)}.")
     return pairs
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.errors import InputError, first_names
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.io.atomic import staged_outputs
@@ -48,7 +48,6 @@ _NEWER_FILES = {
     "changes.csv": CHANGE_COLUMNS,
 }
 _LARGEST_EMBEDDED_CSV_BYTES = 8 << 20
-_MOST_NAMED = 5
 
 
 def write_study(
@@ -133,22 +132,22 @@ class _Summary:
     def warnings(self, strays: Sequence[str]) -> Iterator[str]:
         if self.unmeasured:
             yield (
-                f"the labels of {some_names(self.unmeasured)} have changed since they were measured, so their cells in "
-                "table.csv are empty. Run measure on the study."
+                f"the labels of {first_names(self.unmeasured)} have changed since they were measured, so their cells "
+                "in table.csv are empty. Run measure on the study."
             )
         if len(self.by_protocol) > 1:
             others = [name for names in sorted(self.by_protocol.values(), key=len)[:-1] for name in names]
             yield (
-                f"{some_names(others)} came from another library, other settings or another version than the other "
+                f"{first_names(others)} came from another library, other settings or another version than the other "
                 "results, so their volumes may not be comparable. Each run.json says how its result was made."
             )
         if apart := self.changes.apart():
             yield (
-                f"the visits of {some_names(apart)} were not all labelled together, so changes.csv compares separate "
+                f"the visits of {first_names(apart)} were not all labelled together, so changes.csv compares separate "
                 "results. Run one longitudinal batch that lists all of a subject's scans."
             )
         if strays:
-            yield f"{RATINGS_NAME} rates {some_names(strays)}, which the study does not hold."
+            yield f"{RATINGS_NAME} rates {first_names(strays)}, which the study does not hold."
 
     def write(self, folder: Path, listed: Sequence[str], warnings: Sequence[str]) -> None:
         lines = (self.volumes.get(name, "") for name in listed)
@@ -200,11 +199,6 @@ class _Summary:
 
 def _inside(member: Member, name: str) -> str:
     return f"{member.folder}/{member.output_name(name)}"
-
-
-def some_names(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _keep_users_files(study: Path, progress: Progress) -> None:

@@ -5,13 +5,12 @@ from collections.abc import Generator, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from MultiAtlasSegLib.core.errors import InputError
+from MultiAtlasSegLib.core.errors import InputError, first_names
 from MultiAtlasSegLib.core.progress import Progress
 from MultiAtlasSegLib.study.batch_worker import Finished, Plan, open_plan
 from MultiAtlasSegLib.study.inputs import StudyScan
 from MultiAtlasSegLib.study.jobs import Failure
 from MultiAtlasSegLib.study.spread import Spread, run_jobs
-from MultiAtlasSegLib.study.summary import some_names
 
 
 def as_visits(scans: Sequence[StudyScan], progress: Progress) -> list[StudyScan]:
@@ -23,7 +22,7 @@ def as_visits(scans: Sequence[StudyScan], progress: Progress) -> list[StudyScan]
             "Give a BIDS dataset, or a list file with the columns scan, subject and session."
         )
     if alone:
-        progress.warn(f"no subject is given for {some_names(alone)}, so each is labelled as a person of its own.")
+        progress.warn(f"no subject is given for {first_names(alone)}, so each is labelled as a person of its own.")
     others = {
         scan.name: tuple(path for other in person if other is not scan for path in other.sources)
         for person in _people(scans)
