@@ -26,13 +26,15 @@ _SAME_CONFIDENCE = 1e-9  # sums of the same values in another order differ by le
 class CurrentLabels:
     """`labels` differ from those last measured if `changed`. `outdated` names the label files that lack them.
 
-    `automatic` is None if no file holds the automatic labels any more.
+    `automatic` is None if no file holds the automatic labels any more. `reverts` says that the labels undo most of a
+    measured correction, which the outdated file alone still holds.
     """
 
     labels: LabelMap
     changed: bool
     outdated: tuple[str, ...]
     automatic: LabelMap | None
+    reverts: bool
 
 
 def current_labels(
@@ -63,7 +65,15 @@ def current_labels(
         )
     chosen = (corrected or list(files))[0]
     outdated = tuple(name for name in LABEL_NAMES if ids.get(name) != ids[chosen])
-    return CurrentLabels(files[chosen], bool(corrected), outdated, automatic)
+    reverts = any(_reverts(files[chosen], files[name], automatic) for name in outdated if name in files)
+    return CurrentLabels(files[chosen], bool(corrected), outdated, automatic, reverts)
+
+
+def _reverts(labels: LabelMap, earlier: LabelMap, automatic: LabelMap | None) -> bool:
+    if automatic is None:
+        return False
+    edits = earlier.voxels != automatic.voxels
+    return bool(2 * np.count_nonzero(labels.voxels[edits] == automatic.voxels[edits]) > np.count_nonzero(edits))
 
 
 def counts_and_confidence(labels: LabelMap, table: LabelTable, confidence: Scan) -> tuple[list[int], list[float]]:

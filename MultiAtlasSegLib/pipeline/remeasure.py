@@ -42,6 +42,7 @@ from MultiAtlasSegLib.pipeline.corrections import (
 from MultiAtlasSegLib.pipeline.inputs import InputReader
 from MultiAtlasSegLib.pipeline.stored_result import (
     AUTOMATIC_NAME,
+    CHANGED,
     LABEL_NAMES,
     RECORD_NAME,
     REVIEW_NAME,
@@ -78,6 +79,7 @@ def remeasure(
     series: str | None = None,
     groups: Callable[[LabelTable], LabelTable] | None = None,
     redraw: bool = False,
+    aside: Path | None = None,
     progress: Progress,
 ) -> Remeasured:
     """Bring all of a result's files up to date with its labels. A refusal changes nothing.
@@ -89,6 +91,7 @@ def remeasure(
         series: Which series of a DICOM scan.
         groups: Returns the result's table with other groups.
         redraw: Draw the pictures even if the labels are as they were.
+        aside: The stem of the folder for a copy of a correction that a later one undoes. Default: in the result.
         progress: Receives warnings.
     """
     with holding_outputs(result.folder, progress):
@@ -130,6 +133,12 @@ def remeasure(
 
         if result.label_file_hashes() != hashes:
             raise InputError(f"the labels in {result.folder} were saved while they were measured. Run measure again.")
+        if current.reverts:  # as when an editor was opened before the last measuring
+            kept = result.copy_aside(aside or result.folder / CHANGED / "result")
+            progress.warn(
+                f"the labels undo most of an earlier correction of {result.folder}. If that was not meant, take it "
+                f"from {kept / result.names(current.outdated[0])}."
+            )
         for name, write in writers.items():
             write(result.path(name))
         if seg_is_due and _DICOM_SEG not in writers:

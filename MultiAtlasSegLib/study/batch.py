@@ -19,6 +19,7 @@ from MultiAtlasSegLib.io.ratings import RATINGS_NAME, read_ratings
 from MultiAtlasSegLib.kernels.backend import Backend
 from MultiAtlasSegLib.measures.images import check_measure_name
 from MultiAtlasSegLib.pipeline.settings import Settings, recipe_descriptions
+from MultiAtlasSegLib.pipeline.stored_result import RECORD_NAME
 from MultiAtlasSegLib.study.batch_worker import Finished, Plan, finish_scan, open_plan, without_source
 from MultiAtlasSegLib.study.derivatives import check_derivatives_folder, describe_derivatives
 from MultiAtlasSegLib.study.inputs import RECEIPTS, STUDY_FILES, StudyScan, find_scans, of_participants
@@ -95,8 +96,7 @@ def run_batch(
             outcomes = run_jobs(finish_scan, waiting, setup=partial(open_plan, plan), spread=spread, progress=step)
         failures = _segment_all(outcomes, len(waiting), said, step)
     listed = listed_members(output, scans, failures)
-    # A result that only could not be measured is sound, and returns to the tables once `measure` succeeds.
-    sound = [s for s in scans if s.name in failures and plan.receipt(s).need(s, plan.request) == "measuring"]
+    sound = [scan for scan in scans if scan.name in failures and _has_sound_result(scan, plan)]
     with study_lock(output, progress):
         write_roster(output, (read_roster(output) | listed | listed_members(output, sound, {})).values())
         if scans[0].bids_suffix:
@@ -137,6 +137,13 @@ def is_finished(scan: StudyScan, plan: Plan) -> bool:
     receipt = plan.receipt(scan)
     with writing(plan.output), receipt.is_free() as free:
         return free and receipt.need(scan, plan.request) == "nothing"
+
+
+def _has_sound_result(scan: StudyScan, plan: Plan) -> bool:
+    """A result that only could not be measured, or whose scan is out of reach, returns to the tables with `measure`."""
+    if not os.path.exists(scan.source):
+        return os.path.isfile(plan.output / scan.folder / scan.output_name(RECORD_NAME))
+    return plan.receipt(scan).need(scan, plan.request) == "measuring"
 
 
 def _segment_all(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -126,6 +126,8 @@ def store_result(
         for severity, text in ranked_findings(result.record)
         if severity != "note"
     ]
+    with contextlib.suppress(InputError):
+        warnings += _losses(Member.of(scan, plan.output).result(plan.output).record(), result.record)
     if kept := receipt.keep_changed_result():
         warnings.append(
             f"its earlier result had been changed or corrected, and is set aside in {kept}. A correction stays once "
@@ -138,6 +140,16 @@ def store_result(
         pictured.write(folder, names=scan.output_name, progress=progress, keep_corrections=False)
     receipt.sign()
     return Finished(result.status, tuple(warnings))
+
+
+def _losses(earlier: Mapping[str, Any], record: Mapping[str, Any]) -> Iterator[str]:
+    """Say what a scan's earlier result had, and the one that replaces it lacks."""
+    before, after = ({row["image"] for row in each.get("statistics", ())} for each in (earlier, record))
+    for image in sorted(before - after):
+        yield f"it was labelled again, and has no statistics of {image} now. Run measure with --measure {image}=IMAGE."
+    before, after = (each.get("details", {}).keys() for each in (earlier, record))
+    if "longitudinal" in before - after:
+        yield "it had been labelled with its subject's other visits, and now is not. Give --longitudinal for that."
 
 
 def without_source(text: str, scan: StudyScan) -> str:

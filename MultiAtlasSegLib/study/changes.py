@@ -31,6 +31,8 @@ CHANGE_COLUMNS = (
     "status",
 )
 
+_YEAR_LAST = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4}|(?<=/)\d\d)")
+
 Row = tuple[int | None, str]  # a structure's id, or None for a total; and the name
 
 
@@ -81,29 +83,53 @@ class Changes:
             if self.is_longitudinal and len({v.template or v.member.name for v in visits if not v.is_doubted}) > 1
         ]
 
-    def write(self, path: Path, listed: Sequence[str]) -> None:
-        """`listed` are scans' names. Their order counts for a person who lacks sessions and is listed whole."""
-        places = {name: place for place, name in enumerate(listed)}
-        pairs = (pair for visits in self._people.values() for pair in itertools.pairwise(_in_order(visits, places)))
+    def in_doubtful_order(self) -> list[str]:
+        """Return the subjects whose sessions' names order the visits otherwise than listed, by the alphabet alone."""
+        return [
+            subject
+            for subject, visits in self._people.items()
+            if self.is_longitudinal
+            and _in_order(visits) != visits
+            and len({re.sub(r"[^a-z]", "", visit.member.session.casefold()) for visit in visits}) > 1
+        ]
+
+    def write(self, path: Path) -> None:
+        pairs = (pair for visits in self._people.values() for pair in itertools.pairwise(_in_order(visits)))
         write_csv(path, CHANGE_COLUMNS, (row for pair in pairs for row in _changes(*pair)))
 
 
-def _in_order(visits: Sequence[_Visit], places: Mapping[str, int]) -> Sequence[_Visit]:
-    if all(visit.member.name in places for visit in visits):
-        visits = sorted(visits, key=lambda visit: places[visit.member.name])
+def _in_order(visits: list[_Visit]) -> list[_Visit]:
     sessions = [visit.member.session for visit in visits]
     return [visits[place] for place in session_order(sessions)] if all(sessions) else visits
 
 
 def session_order(sessions: Sequence[str]) -> list[int]:
     """Return the places of some sessions' names, earliest first. Numbers count as numbers: ses-2 precedes ses-10."""
-    keys: list[Any]
+    if dated := _date_order(sessions):
+        return dated
     try:
-        keys = [float(session) for session in sessions]
+        return _order([float(session) for session in sessions])
     except ValueError:
         parts = [re.split(r"(\d+)", session.casefold()) for session in sessions]
-        keys = [[int(part) if place % 2 else part for place, part in enumerate(each)] for each in parts]
-    return sorted(range(len(sessions)), key=keys.__getitem__)
+        return _order([[int(part) if place % 2 else part for place, part in enumerate(each)] for each in parts])
+
+
+def _date_order(sessions: Sequence[str]) -> list[int] | None:
+    """Order dates that end in their year, as spreadsheets save them. Where day and month cannot be told, keep them."""
+    found = [_YEAR_LAST.fullmatch(session) for session in sessions]
+    dates = [[int(part) for part in each.groups()] for each in found if each]
+    if len(dates) < len(sessions):
+        return None
+    orders = [
+        _order([(date[2], date[month], date[1 - month]) for date in dates])
+        for month in (0, 1)
+        if all(date[month] <= 12 for date in dates)
+    ]
+    return orders[0] if orders and orders[0] == orders[-1] else list(range(len(sessions)))
+
+
+def _order(keys: Sequence[Any]) -> list[int]:
+    return sorted(range(len(keys)), key=keys.__getitem__)
 
 
 def _rows(table: LabelTable) -> dict[Row, tuple[int, ...]]:

@@ -16,7 +16,7 @@ from MultiAtlasSegLib.io.formats import StrPath
 from MultiAtlasSegLib.io.ratings import RATINGS_NAME, read_ratings
 from MultiAtlasSegLib.measures.images import check_measure_name
 from MultiAtlasSegLib.pipeline.remeasure import Remeasured, remeasure
-from MultiAtlasSegLib.pipeline.stored_result import LABEL_NAMES, RECORD_NAME, StoredResult
+from MultiAtlasSegLib.pipeline.stored_result import CHANGED, LABEL_NAMES, RECORD_NAME, StoredResult
 from MultiAtlasSegLib.study.derivatives import extend_bidsignore
 from MultiAtlasSegLib.study.inputs import RECEIPTS
 from MultiAtlasSegLib.study.receipts import Fingerprint, Receipt
@@ -133,6 +133,7 @@ def measure_member(
         series=series,
         groups=groups,
         redraw=receipt.is_behind(result.record()),
+        aside=study / CHANGED / member.name,
         progress=progress,
     )
     receipt.renew(done.record, done.current, done.thumbnail, fingerprint)

@@ -66,11 +66,12 @@ def study_lock(study: Path, progress: Progress) -> contextlib.AbstractContextMan
 def study_members(study: Path) -> list[Member]:
     """Return every scan that has a result in the folder, or failed to get one, in the order of first listing.
 
+    A subject's scans stand among themselves as they were last listed.
     A scan leaves the study when its result is deleted; one that never had a result, when its own file is gone.
     """
-    found = {member.name: member for member in _results_in(study)}
-    members = []
-    for member in read_roster(study).values():
+    roster = read_roster(study)
+    found, members = _results_in(study, roster), []
+    for member in roster.values():
         result = found.pop(member.name, None)
         if result or (member.failure and (not member.source or os.path.lexists(member.source))):
             members.append(member if not result or result.folder == member.folder else result)
@@ -120,14 +121,23 @@ def enrol(study: Path, scans: Sequence[StudyScan], progress: Progress) -> list[S
             name = unused_name(scan.name, scan.source, taken, may_name_patient=scan.dicom)
             progress.warn(f"the study has another scan called {scan.name}, so {scan.source} is called {name}.")
         elif holder:
-            name, earlier = holder.name, holder
+            name, earlier = holder.name, holder if _has_result(holder, study) else None
         if earlier:
             scan = replace(scan, subject=scan.subject or earlier.subject, session=scan.session or earlier.session)
         named[name] = scan if scan.bids_suffix else replace(scan, name=name, folder=Path(name))
         taken.add(folded(name))
     failures = {name: (member.failure, member.cause) for name, member in roster.items()}
-    write_roster(study, (roster | listed_members(study, named.values(), failures)).values())
+    write_roster(study, _with_listed(roster, listed_members(study, named.values(), failures)))
     return list(named.values())
+
+
+def _with_listed(roster: Mapping[str, Member], listed: Mapping[str, Member]) -> list[Member]:
+    """Each subject's listed scans share out their places in the listed order, which may be that of the visits."""
+    visits: dict[str, list[Member]] = {}
+    for member in listed.values():
+        visits.setdefault(member.subject, []).append(member)
+    members = {**roster, **listed}.values()
+    return [visits[each.subject].pop(0) if each.subject and each.name in listed else each for each in members]
 
 
 def listed_members(
@@ -142,25 +152,35 @@ def listed_members(
 
 
 def _is_another(holder: Member, scan: StudyScan, study: Path) -> bool:
-    """A scan from a new place is the name's holder if it has that one's content, or that one's file is gone."""
+    """A scan from a new place is the name's holder only if it has that one's content, or nothing would be lost."""
+    if not _has_result(holder, study):
+        return os.path.lexists(holder.source) if holder.source else bool(holder.places)
     with contextlib.suppress(InputError):
-        if holder.result(study).record()["inputs"]["scan"]["sha256"] == content_hash(scan.source):
-            return False
-    return os.path.lexists(holder.source) if holder.source else bool(holder.places)
+        return bool(holder.result(study).record()["inputs"]["scan"]["sha256"] != content_hash(scan.source))
+    return True
+
+
+def _has_result(member: Member, study: Path) -> bool:
+    return os.path.isfile(member.result(study).path(RECORD_NAME))
 
 
 def _places(source: Path, study: Path) -> list[str]:
     return [short_code(relative_path(source, study)), short_code(str(source))]
 
 
-def _results_in(study: Path) -> list[Member]:
+def _results_in(study: Path, roster: Mapping[str, Member]) -> dict[str, Member]:
+    """A copy of a BIDS result has the same name. The one on the roster counts, or else the first, as in `sub-01`."""
     with reading(study):
         names = sorted(name for name in os.listdir(study) if not name.startswith(".") and name != CHANGED)
     members = [Member(name, name) for name in names if os.path.isfile(study / name / RECORD_NAME)]
     for subject in (study / name for name in names if name.startswith("sub-")):
         for pattern in (f"anat/sub-*_{RECORD_NAME}", f"ses-*/anat/sub-*_{RECORD_NAME}"):
             members += [bids_member(path, study) for path in sorted(subject.glob(pattern))]
-    return members
+    found: dict[str, Member] = {}
+    for member in members:
+        if member.name not in found or (member.name in roster and roster[member.name].folder == member.folder):
+            found[member.name] = member
+    return found
 
 
 def bids_member(record: Path, study: Path) -> Member:
@@ -175,7 +195,7 @@ def _from_scans_table(study: Path) -> list[Member]:
         rows = {row.name: row for row in list_results(study)}
     except InputError:
         return []
-    found = {member.name: member for member in _results_in(study)}
+    found = _results_in(study, {})
     members = []
     for name in sorted(name for name in rows if Path(name).name == name):
         member, row = found.get(name, Member(name, name)), rows[name]

@@ -123,9 +123,11 @@ class _Summary:
         cells, released = map(volume_cells, record["structures"]), len(VOLUME_COLUMNS)
         self.volumes[name] = "".join(csv_line((name, *row[:released], status, *row[released:])) for row in cells)
         if statistics := record.get("statistics"):
-            self.statistics.append("".join(csv_line((name, *statistics_cells(row), status)) for row in statistics))
+            kept = _measured_statistics(statistics, table, values)
+            self.statistics.append("".join(csv_line((name, *statistics_cells(row), status)) for row in kept))
         settings = {section: values for section, values in record["settings"].items() if section != "output"}
         protocol = [record["versions"]["multiatlasseg"], record["inputs"]["library"]["sha256"], settings]
+        protocol.append([row["label"] for row in record["structures"]])
         self.by_protocol.setdefault(json.dumps(protocol, sort_keys=True), []).append(name)
         self.by_methods.setdefault(json.dumps(record["methods"], sort_keys=True), []).append(member)
 
@@ -138,13 +140,19 @@ class _Summary:
         if len(self.by_protocol) > 1:
             others = [name for names in sorted(self.by_protocol.values(), key=len)[:-1] for name in names]
             yield (
-                f"{first_names(others)} came from another library, other settings or another version than the other "
-                "results, so their volumes may not be comparable. Each run.json says how its result was made."
+                f"{first_names(others)} came from another library, other settings, other structures or another "
+                "version than the other results, so their volumes and totals may not be comparable. Each run.json "
+                "says how its result was made."
             )
         if apart := self.changes.apart():
             yield (
                 f"the visits of {first_names(apart)} were not all labelled together, so changes.csv compares separate "
                 "results. Run one longitudinal batch that lists all of a subject's scans."
+            )
+        if doubtful := self.changes.in_doubtful_order():
+            yield (
+                f"changes.csv orders the visits of {first_names(doubtful)} by their sessions' names, and the list had "
+                "another order. If the list is right, the signs are wrong: number the sessions, as in 1-pre and 2-post."
             )
         if strays:
             yield f"{RATINGS_NAME} rates {first_names(strays)}, which the study does not hold."
@@ -155,7 +163,7 @@ class _Summary:
         write_csv(folder / "scans.csv", _SCAN_COLUMNS, (self.scans[name] for name in listed))
         self.wide.write(folder / "table.csv", folder / "table_normalized.csv")
         if self.changes.is_longitudinal:
-            self.changes.write(folder / "changes.csv", listed)
+            self.changes.write(folder / "changes.csv")
         if self.statistics:
             write_text(folder / "statistics.csv", "".join([csv_line(_STATISTICS_COLUMNS), *self.statistics]))
         typical = max(self.by_methods.values(), key=len)[0].result(self.study).record() if self.by_methods else None
@@ -195,6 +203,16 @@ class _Summary:
             used = {each.id for each in self.labels.values()}
             self.labels[key] = replace(label, id=max(used) + 1) if label.id in used else label
         return self.labels[key].id
+
+
+def _measured_statistics(
+    rows: Sequence[Mapping[str, Any]], table: LabelTable, values: Sequence[float | None]
+) -> Iterator[Mapping[str, Any]]:
+    """Drop the figures of each structure that has voxels, but no volume among the scan's `measurements`."""
+    measured = {label.id for label, value in zip(table, values[-len(table) :], strict=False) if value is not None}
+    for row in rows:
+        is_kept = row["label"] in measured or not row.get("count")
+        yield row if is_kept else {key: row[key] for key in ("image", "label", "name")}
 
 
 def _inside(member: Member, name: str) -> str:

@@ -115,10 +115,34 @@ def test_changes_hold_the_tables_volumes_in_the_order_of_the_sessions(study):
 
 
 @pytest.mark.parametrize(
-    "sessions", [["ses-2", "ses-10"], ["-6", "0.25", "0.5", "12"], ["2019-12-01", "2020-02-01"], ["3", "a", "B", "c1"]]
+    "sessions",
+    [
+        ["ses-2", "ses-10"],
+        ["-6", "0.25", "0.5", "12"],
+        ["2019-12-01", "2020-02-01"],
+        ["3", "a", "B", "c1"],
+        ["11/15/2020", "2/3/2022"],
+        ["15.11.2020", "02.12.2020"],
+        ["12/1/19", "1/12/20"],
+    ],
 )
 def test_sessions_are_ordered_as_people_count(sessions):
     assert session_order(sessions[::-1]) == list(range(len(sessions)))[::-1]
+
+
+def test_dates_whose_order_depends_on_the_country_stay_as_listed():
+    assert session_order(["3/4/2020", "4/3/2020"]) == session_order(["4/3/2020", "3/4/2020"]) == [0, 1]
+
+
+def test_the_last_list_orders_the_visits_and_a_doubtful_order_is_told(run):
+    folder = run([("c", "p", ""), ("a", "p", "")])[0].folder
+    run([("a", "p", ""), ("c", "p", "")])
+    listed = changes(folder, "a", "c")
+    measure(folder)
+    assert changes(folder, "a", "c") == listed
+    assert "the signs are wrong" in run([("a", "p", "pre"), ("c", "p", "post")])[1]
+    assert "the signs" not in run([("c", "p", "ses-2"), ("a", "p", "ses-1")])[1]
+    assert "Give --longitudinal" in run([("a", "p", "")], longitudinal=False)[1]
 
 
 def test_reversed_order_changes_only_the_sign_also_on_workers(run, tmp_path, scans):

@@ -106,10 +106,21 @@ def test_corrections_follow_each_other_and_can_be_undone(here):
     measure("out")
     correct_segmentation("out/labels.seg.nrrd", 43, 0, 3)
     measure("out")
-    assert edited() == {VENTRICLE, 43}
+    assert edited() == {VENTRICLE, 43} and not Path("out/changed").exists()
     shutil.copy("out/labels_automatic.nii.gz", "out/labels.nii.gz")
-    measure("out")
+    assert "undo most of an earlier correction" in warnings_of(lambda progress: measure("out", progress=progress))
     assert Path("out/volumes.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(("result", "aside"), [("out", "out/changed/result-1"), ("study/a", "study/changed/a-1")])
+def test_a_correction_that_an_outdated_editor_saves_over_is_kept(here, result, aside):
+    shutil.copy(f"{result}/labels.seg.nrrd", "open.seg.nrrd")
+    first = correct_nifti(f"{result}/labels.nii.gz", VENTRICLE, 0, 9)
+    assert "undo" not in warnings_of(lambda progress: measure(result, progress=progress))
+    correct_segmentation("open.seg.nrrd", WHITE, 0, 3)
+    shutil.copy("open.seg.nrrd", f"{result}/labels.seg.nrrd")
+    assert f"{aside}/labels.nii.gz" in warnings_of(lambda progress: measure(result, progress=progress))
+    assert edited(result) == {WHITE} and np.array_equal(voxels_of(f"{aside}/labels.nii.gz"), first)
 
 
 def test_a_correction_that_keeps_the_volume_is_still_an_edit(here):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from MultiAtlasSegLib import AtlasLibrary, InputError, Progress, Settings, read_scan, segment
+from MultiAtlasSegLib import AtlasLibrary, InputError, Progress, Settings, measure, read_scan, segment
 from MultiAtlasSegLib.core.images import LabelMap
 from MultiAtlasSegLib.core.labels import Label, LabelTable
 from MultiAtlasSegLib.io.label_tables import read_label_table, write_label_table
@@ -17,7 +17,7 @@ from MultiAtlasSegLib.study import batch_worker
 from MultiAtlasSegLib.study.batch import run_batch
 from MultiAtlasSegLib.study.summary import write_study
 from MultiAtlasSegLib.study.wide_table import WideTable
-from support.corrections import voxels_of
+from support.corrections import correct_nifti, voxels_of
 from support.studies import ATLASES, QUICK, read_rows, write_scans
 
 SETTINGS = Settings().with_values(QUICK | {"output.report": False})
@@ -88,6 +88,47 @@ def test_a_new_scan_never_takes_an_earlier_ones_name_and_none_is_listed_twice(ru
     os.rename("ann", "moved")
     assert run("moved").skipped == ("T1",)
     assert table().keys() == {"T1", "bob_T1"} and table()["T1"] == before
+
+
+def test_a_new_scan_never_replaces_the_result_of_one_that_was_archived(run):
+    before = table()["T1"]
+    shutil.rmtree("ann")
+    assert run("bob/T1.nii.gz").statuses.keys() == {"bob_T1"}
+    assert table()["T1"] == before and table()["bob_T1"]["subject"] == ""
+
+
+def test_the_result_of_a_scan_that_is_out_of_reach_returns_with_measure(run):
+    before = table()["T1"]
+    shutil.rmtree("ann")
+    assert run("list.csv").statuses == {"T1": "refused"}
+    measure("out")
+    assert table()["T1"] == before
+
+
+def test_a_copy_of_a_bids_result_does_not_take_its_place(run):
+    write_scans(Path("bids/sub-01/anat"), ["sub-01_T1w.nii.gz"])
+    Path("bids/dataset_description.json").write_text('{"Name": "raw"}')
+    shutil.rmtree("out")
+    run("bids")
+    shutil.copytree("out/sub-01", "out/sub-01_backup")
+    correct_nifti("out/sub-01/anat/sub-01_dseg.nii.gz", 4, 0, 3)
+    assert measure("out").edited == {"sub-01": ("Left Lateral Ventricle",)}
+    assert table("scans.csv")["sub-01"]["labels"].startswith("sub-01/")
+
+
+def test_results_of_other_structures_are_told(run):
+    run("c.nii.gz", structures=["Left Thalamus"])
+    assert "other structures" in run.said[-1]
+
+
+def test_statistics_are_withheld_with_the_volumes_and_their_loss_is_told(run):
+    measure("out", measure={"FA": "ann/T1.nii.gz"})
+    assert all(row["mean"] for row in read_rows(Path("out/statistics.csv")))
+    Path("out/ratings.csv").write_text("scan,rating\nT1,fail\n")
+    measure("out")
+    assert {row["mean"] for row in read_rows(Path("out/statistics.csv"))} == {""}
+    run("list.csv", settings=SETTINGS.with_values({"fusion.method": "weighted"}))
+    assert "has no statistics of FA now" in " ".join(run.said)
 
 
 def test_shares_are_of_the_intracranial_volume_and_empty_without_one(run):
