@@ -37,6 +37,10 @@ class AtlasSet:
         """What a cache entry that is made from these atlases depends on, besides their hashes in the library."""
         return [change.key for change in self.changes]
 
+    @property
+    def is_mostly_synthesised(self) -> bool:
+        return 2 * len(self.synthesised) > len(self.library)
+
     def load(self, atlas_id: str, *, is_mirrored: bool = False) -> Atlas:
         """Return an atlas ready to register: cropped, with intensities from 0 to 1."""
         atlas = self.library.load_standard(atlas_id)

@@ -31,6 +31,28 @@ class Structure:
     edited: bool = False
 
 
+def library_volumes_mm3(job: Job) -> np.ndarray:
+    """Return the atlases' volumes, of shape (atlases, codes). What one did not trace whole has the others' median.
+
+    That is a structure that it left untraced; or, if it has ignored voxels, one smaller than in any atlas without.
+    """
+    library, tracing = job.library, job.library.tracing(job.backend)
+    summaries = [library.summary(name) for name in library.ids]
+    volumes_mm3 = np.array([summary.volumes_mm3 for summary in summaries])
+    has_ignored = np.array([summary.has_ignored for summary in summaries])
+    is_partial = np.zeros(volumes_mm3.shape, bool)
+    if not has_ignored.all():
+        whole_mm3 = np.where(volumes_mm3 > 0, volumes_mm3, np.nan)[~has_ignored]
+        is_partial[has_ignored] = volumes_mm3[has_ignored] < np.fmin.reduce(whole_mm3)
+    for row, name in zip(is_partial, library.ids, strict=True):
+        row[list(tracing.abstains_on(name))] = True
+    for code in np.flatnonzero(is_partial.any(axis=0)):
+        column, partial = volumes_mm3[:, code], is_partial[:, code]
+        if (traced := column[~partial & (column > 0)]).size:
+            column[partial] = np.median(traced)
+    return volumes_mm3
+
+
 def measure_structures(
     codes: LabelMap, confidence: Scan, job: Job, *, soft_mm3: np.ndarray, lesion_mm3: np.ndarray | None = None
 ) -> list[Structure]:
@@ -43,7 +65,7 @@ def measure_structures(
     found = codes.voxels[labelled]
     counts = np.bincount(found, minlength=table.code_count)
     sums = np.bincount(found, confidence.voxels[labelled], minlength=table.code_count)
-    volumes = np.array([job.library.summary(name).volumes_mm3 for name in job.library.ids])
+    volumes = library_volumes_mm3(job)
     structures = []
     for code in sorted(job.structures) or range(1, table.code_count):
         label, known = table.by_code(code), volumes[:, code][volumes[:, code] > 0]

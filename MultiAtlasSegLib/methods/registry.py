@@ -110,6 +110,6 @@ def chosen_methods(settings: JobSettings) -> Methods:
 def resolved(job: Job) -> Job:
     """Return a prepared job with `auto` settled by its atlases, and with what its selection needs."""
     if job.settings["fusion.method"] == AUTO:
-        differs = 2 * len(job.atlases.synthesised) > len(job.library)
+        differs = job.atlases.is_mostly_synthesised
         job = job.with_values({"fusion.method": GenerativeFusion.name if differs else JointFusion.name})
     return replace(job, mirrors=chosen_methods(job.settings).selection.mirrors)

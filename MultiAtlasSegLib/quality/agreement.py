@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from MultiAtlasSegLib.context import Finding
+from MultiAtlasSegLib.context import Finding, Labelling
 from MultiAtlasSegLib.core.atlas import WarpedAtlas
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.quality.evidence import sample_step, structures_finding
@@ -49,6 +49,22 @@ def structure_agreement(fused: np.ndarray, atlases: Sequence[WarpedAtlas], code_
         np.divide(2 * both, sizes, out=row, where=sizes > 0)
     dice[:, 0] = np.nan
     return dice
+
+
+def tracers_agreement(labelling: Labelling) -> np.ndarray:
+    """Return a labelling's `structure_agreement`, with NaN where an atlas only repeats the tracers' vote."""
+    agreement = structure_agreement(labelling.fused.labels, labelling.atlases, labelling.job.library.table.code_count)
+    return np.where(abstentions(labelling), np.nan, agreement)
+
+
+def abstentions(labelling: Labelling) -> np.ndarray:
+    """Tell which of the fused atlases left which structure untraced, in an array of shape (atlases, codes)."""
+    library = labelling.job.library
+    tracing = library.tracing(labelling.job.backend)
+    abstains = np.zeros((len(labelling.atlases), library.table.code_count), bool)
+    for row, atlas in zip(abstains, labelling.atlases, strict=True):
+        row[list(tracing.abstains_on(atlas.id, mirrored=atlas.mirrored))] = True
+    return abstains
 
 
 def dispute_findings(agreement: np.ndarray, overlap: float, judged: np.ndarray, table: LabelTable) -> Iterator[Finding]:

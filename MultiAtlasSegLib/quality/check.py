@@ -8,8 +8,8 @@ import numpy as np
 from MultiAtlasSegLib.context import Finding, Labelling
 from MultiAtlasSegLib.core.images import LabelMap, Scan
 from MultiAtlasSegLib.core.progress import Progress
-from MultiAtlasSegLib.measures.volumes import Structure
-from MultiAtlasSegLib.quality.agreement import agreement_findings, dispute_findings, structure_agreement
+from MultiAtlasSegLib.measures.volumes import Structure, library_volumes_mm3
+from MultiAtlasSegLib.quality.agreement import agreement_findings, dispute_findings, tracers_agreement
 from MultiAtlasSegLib.quality.alignment import alignment_findings
 from MultiAtlasSegLib.quality.appearance import appearance_findings, noise_findings
 from MultiAtlasSegLib.quality.clipping import clipping_findings
@@ -24,8 +24,8 @@ from MultiAtlasSegLib.quality.stripping import stripping_findings
 from MultiAtlasSegLib.quality.volumes import (
     large_enough,
     larger_half,
-    library_volumes_mm3,
     mask_findings,
+    much_left_out,
     proportion_findings,
     volume_findings,
     volume_spreads,
@@ -40,7 +40,7 @@ def check_quality(
     scan: Scan, labels: LabelMap, labelling: Labelling, rows: list[Structure], progress: Progress
 ) -> tuple[list[Structure], list[Finding]]:
     """Return the structures with their expected Dice, and the findings. `labels` are codes, on `scan`."""
-    check, table = _Check(scan, labels, labelling, rows, progress), labelling.job.library.table
+    check = _Check(scan, labels, labelling, rows, progress)
     findings = [*check.causes(), *check.whole()]
     if not any(finding.severity == "fail" for finding in findings):  # or the rest would only restate the failure
         findings += check.details(findings)
@@ -48,7 +48,7 @@ def check_quality(
     measures = {name: round(value, 4) for name, value in check.measures.items()}
     labelling.job.log.details["quality"] = measures | {"expected_dice_source": source}
     if dice is not None:
-        rows = [replace(row, expected_dice=round(float(dice[table.code(row.label)]), 3)) for row in rows]
+        rows = [replace(row, expected_dice=check.applicable(dice, row)) for row in rows]
     return rows, [check.placed(finding) for finding in findings]
 
 
@@ -102,7 +102,7 @@ class _Check:
         voxel_mm3 = max(self.working.grid.voxel_volume_mm3, atlas.labels.grid.voxel_volume_mm3)
         self.sized = self.wanted & ~self.cut & large_enough(self.library_mm3, voxel_mm3)
         self.judged = self.sized | self.wanted & ~self.cut & larger_half(self.library_mm3)
-        self.agreement = structure_agreement(labelling.fused.labels, atlases, count)
+        self.agreement = tracers_agreement(labelling)
         self.by_atlas = known_mean(self.agreement[:, self.judged], axis=1)
         self.overlap = job.library.anatomy(job.backend, progress).overlap
 
@@ -148,6 +148,12 @@ class _Check:
             *dispute_findings(known_mean(self.agreement, axis=0), self.overlap, judged, table),
             *odd_atlas_findings(atlases, self.by_atlas, job, self.progress),
         ]
+
+    def applicable(self, dice: np.ndarray, row: Structure) -> float | None:
+        """Return a row's expected Dice. That is of the whole structure, not of what a mask or a lesion leaves of it."""
+        code = self.table.code(row.label)
+        is_void = np.isnan(dice[code]) or much_left_out(row.volume_mm3, self.volumes_mm3[code])
+        return None if is_void else round(float(dice[code]), 3)
 
     def placed(self, finding: Finding) -> Finding:
         """Give a finding without a place that of its first structure, as found or as the atlases have it."""

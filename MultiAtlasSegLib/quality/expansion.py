@@ -27,6 +27,7 @@ _VOLUME_SPREADS = 4.0  # by which a structure may be larger for no cause but age
 _SPECK_SAMPLES = 10  # a speck's volume varies much, and excuses nothing
 _EDGE_SPREADS, _PEAK_SPREADS = 1.5, 4.0
 _BORDERING_SHARE = 0.05
+_LESION_SHARE = 0.25  # of an area's extra volume: a lesion that has so much explains it
 _MOST_AREAS = 3
 
 
@@ -67,12 +68,14 @@ def expansion_findings(
         peak = np.unravel_index(peaks.argmax(), codes.shape)
         if peaks[peak] < _PEAK_SPREADS:
             return
-        around = ndimage.binary_dilation(parts == parts[peak], np.ones((3, 3, 3)))
+        area = parts == parts[peak]
+        around = ndimage.binary_dilation(area, np.ones((3, 3, 3)))
+        marked = np.count_nonzero(subject.lesion.voxels[lattice][around]) if subject.lesion else 0
         peaks[around] = 0
         shares = np.bincount(codes[around], minlength=table.code_count) / np.maximum(sizes, 1)
         shares[codes[peak]] = 2  # it comes first
         named = np.flatnonzero(wanted & (shares >= _BORDERING_SHARE))
-        if len(named) and not (subject.lesion and subject.lesion.voxels[lattice][around].any()):
+        if len(named) and marked < _LESION_SHARE * np.sum(1 - np.exp(-growth[area])):
             text = (
                 f"at one place the scan has {np.exp(growth[peak]):.1f} times the volume that the atlases have, and "
                 "they were stretched to cover it. That affects {}. A mass, a cyst or a swelling may lie there: have a "

@@ -11,12 +11,13 @@ from MultiAtlasSegLib.atlases.cache import Cache, key_hash
 from MultiAtlasSegLib.atlases.library import AtlasLibrary
 from MultiAtlasSegLib.context import Job, Labelling
 from MultiAtlasSegLib.core.progress import Progress
+from MultiAtlasSegLib.quality.agreement import abstentions
 from MultiAtlasSegLib.quality.evidence import known_mean
 
 _RIDGE = 2.0  # in observations: it matters only where there are few
 _FEWEST_ATLASES = 3
 _ESTIMATE = (-0.21, 1.21, 0.31)  # a constant, and the weights of the posterior Dice and of the atlases' spread
-SIGNS_VERSION = 2
+SIGNS_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +74,22 @@ def structure_signs(labelling: Labelling, agreement: np.ndarray) -> np.ndarray:
 
 
 def expected_dice(labelling: Labelling, agreement: np.ndarray) -> tuple[np.ndarray | None, str]:
-    """Return the expected Dice by code, and in words where it comes from, or why there is none."""
+    """Return the expected Dice by code, and in words where it comes from, or why there is none.
+
+    It is NaN for a structure that too few atlases traced, unless a validation knows it.
+    """
     model = stored_dice_model(labelling.job)
     if model is None and len(labelling.job.library) < _FEWEST_ATLASES:
         return None, f"none: it needs {_FEWEST_ATLASES} atlases or more"
     if model is None and len(labelling.atlases) < 2:
         return None, "none: this run fused one atlas, so it has no votes to compare; a validation would give one"
     signs = structure_signs(labelling, agreement)
+    tracers = np.count_nonzero(~abstentions(labelling), axis=0)
+    estimate = np.where(tracers < min(_FEWEST_ATLASES, len(labelling.atlases)), np.nan, np.nan_to_num(signs[:, 0]))
     if model is None:
-        return np.nan_to_num(signs[:, 0]), "from the atlases' votes on this scan"
+        return estimate, "from the atlases' votes on this scan"
     sharpened = model.predict(signs)
-    return np.nan_to_num(np.where(np.isnan(sharpened), signs[:, 0], sharpened)), "from the votes and a validation"
+    return np.where(np.isnan(sharpened), estimate, sharpened), "from the votes and a validation"
 
 
 def method_hash(job: Job, structures: Sequence[int]) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from MultiAtlasSegLib.context import Finding, Job
+from MultiAtlasSegLib.context import Finding
 from MultiAtlasSegLib.core.labels import LabelTable
 from MultiAtlasSegLib.quality.evidence import known_mean, structures_finding
 
@@ -14,17 +14,6 @@ _SIGMAS_BELOW, _SIGMAS_ABOVE = 1.5, 3.0  # spaces of fluid grow far beyond a you
 _FEWEST_FOR_PROPORTIONS, _SPARED_PERCENTILE = 5, 85
 _MOST_ODD_SHARE, _MOST_LOST_SHARE = 0.2, 0.08
 _MOST_MASKED_SHARE = 0.3  # more than a rim
-
-
-def library_volumes_mm3(job: Job) -> np.ndarray:
-    """Return the atlases' volumes, of shape (atlases, codes). What one left untraced has the others' median."""
-    library, tracing = job.library, job.library.tracing(job.backend)
-    volumes_mm3 = np.array([library.summary(name).volumes_mm3 for name in library.ids])
-    for row, name in zip(volumes_mm3, library.ids, strict=True):
-        for code in tracing.abstains_on(name):
-            if (traced := volumes_mm3[:, code][volumes_mm3[:, code] > 0]).size:
-                row[code] = np.median(traced)
-    return volumes_mm3
 
 
 def large_enough(library_mm3: np.ndarray, voxel_mm3: float) -> np.ndarray:
@@ -73,11 +62,15 @@ def volume_findings(
             )
 
 
+def much_left_out(kept_mm3: np.ndarray | float, volumes_mm3: np.ndarray) -> np.ndarray:
+    return np.asarray(kept_mm3 < (1 - _MOST_MASKED_SHARE) * volumes_mm3)
+
+
 def mask_findings(
     kept_mm3: np.ndarray, volumes_mm3: np.ndarray, judged: np.ndarray, table: LabelTable
 ) -> Iterator[Finding]:
     """Name the `judged` structures of which the user's mask keeps far less than was found."""
-    masked = np.flatnonzero(judged & (kept_mm3 < (1 - _MOST_MASKED_SHARE) * volumes_mm3))
+    masked = np.flatnonzero(judged & much_left_out(kept_mm3, volumes_mm3))
     if len(masked):
         text = "the mask leaves out much of {}. Only the part inside it is labelled and counted."
         yield structures_finding(

@@ -18,7 +18,7 @@ from MultiAtlasSegLib.pipeline.labelling import label_held_out, make_job
 from MultiAtlasSegLib.pipeline.outcome import soft_volumes_of
 from MultiAtlasSegLib.pipeline.segment import run_record
 from MultiAtlasSegLib.pipeline.settings import Settings
-from MultiAtlasSegLib.quality.agreement import structure_agreement
+from MultiAtlasSegLib.quality.agreement import tracers_agreement
 from MultiAtlasSegLib.quality.expected_dice import method_hash, structure_signs
 
 _MEASURES = tuple(member.name for member in fields(Score) if member.name not in ("label", "name"))
@@ -73,7 +73,7 @@ def run_trial(opened: tuple[Plan, AtlasLibrary, Backend], task: Task, progress: 
     traced = sorted(asked - {*ignored, *library.tracing(backend).abstains_on(task.atlas)})
     scores = [score for score in scores if score.label in traced]
     is_found = np.isin(traced, [score.label for score in scores if score.volume_mm3])  # else volumes.csv has 0
-    agreement = structure_agreement(labelling.fused.labels, labelling.atlases, library.table.code_count)
+    agreement = tracers_agreement(labelling)
     inputs = {"library": {"name": library.folder.name, "sha256": library.content_hash}}
     return {
         "codes": np.array([score.label for score in scores], np.int64),

@@ -49,7 +49,9 @@ class LocalCorrelationRegistration(Registration):
         derived = {"stiffening": float(np.clip(np.floor(2 * voxels / _USUAL_THICKNESS_VOXELS + 0.25) / 2, 1, 4))}
         # Once blurred, a synthesised atlas can correlate with the wrong tissue, as a ventricle does with the white
         # matter of a FLAIR scan. A supple field spreads it there, beyond the reach of the finer levels.
-        return derived | ({"coarse_field_sigma": _CROSS_CONTRAST_FIELD_SIGMA} if job.atlases.synthesised else {})
+        if job.atlases.is_mostly_synthesised:
+            derived["coarse_field_sigma"] = _CROSS_CONTRAST_FIELD_SIGMA
+        return derived
 
     def registrar(self, subject: Subject, job: Job, progress: Progress) -> Registrar:
         backend, second = job.backend, job.second_channel(subject)

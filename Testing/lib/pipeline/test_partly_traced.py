@@ -55,6 +55,11 @@ def test_an_atlas_has_no_vote_on_what_it_left_untraced(phantom, structure, untra
     assert any("only in 04, 05. That is taken as untraced" in note for note in result.record["notes"])
 
 
+def test_two_tracers_give_no_expected_dice(phantom, structure, untraced):
+    rows = segment(phantom.scan, untraced, settings=QUICK).structures
+    assert [row.label for row in rows if row.expected_dice is None] == [structure]
+
+
 def test_a_selection_keeps_an_atlas_that_traced_each_structure(phantom, structure, untraced):
     scan = phantom.library / "images" / "01.nii.gz"
     result = segment(scan, untraced, settings=QUICK.with_values({"selection.count": 1}))
@@ -87,5 +92,7 @@ def test_an_ignored_id_has_no_vote_and_is_no_structure(phantom, tmp_path):
     assert 999 not in result.labels.voxels and 999 not in result.table
     found, wanted = (np.mean(list(dice_by_id(each, phantom.truth).values())) for each in (result, tracers))
     assert found > wanted - 0.02
+    least = [[row.library_min_mm3 for row in each.structures] for each in (result, tracers)]
+    assert least[0] == least[1]  # a fragment is no measure of a structure
     with pytest.raises(SettingsError, match="marks it as ignore"):
         segment(phantom.scan, folder, structures=[999])

@@ -54,7 +54,8 @@ def test_a_structure_whose_volume_varies_in_the_library_may_be_large(fastest):
 
 
 def test_the_user_s_lesion_explains_it(fastest):
-    assert not findings(fastest, [0.5] * 4, subject=replace(SUBJECT, lesion=LabelMap(RADII < 6, GRID)))
+    assert not findings(fastest, [0.5] * 4, subject=replace(SUBJECT, lesion=LabelMap(RADII < 8, GRID)))
+    assert findings(fastest, [0.5] * 4, subject=replace(SUBJECT, lesion=LabelMap(RADII < 2, GRID)))
 
 
 @pytest.mark.real

@@ -71,6 +71,7 @@ def test_a_lesion_that_the_user_has_marked_raises_no_false_flag(subject, phantom
     marked = lesion if option == "lesion" else (subject.brain_mask.voxels != 0) & ~lesion
     result = run(filled(subject, 0.1), phantom, **{option: subject.labels.with_voxels(marked)})
     assert [(f.code, f.labels) for f in result.findings] == [("masked", (THALAMUS,))] * (option == "mask")
+    assert row(result, "Left Thalamus").expected_dice is None and row(result, "Right Thalamus").expected_dice > 0.7
 
 
 def test_a_bias_field_and_another_curve_of_intensities_raise_no_flag(subject, phantom):
