@@ -99,6 +99,13 @@ def described(boundary):
     return np.concatenate([questions.features.mean(axis=0), questions.kinds.mean(axis=0)])
 
 
+@pytest.fixture
+def unsampled(monkeypatch):
+    """The local brightness is taken at every second voxel, and a reflection would pick the other ones."""
+    monkeypatch.setattr("MultiAtlasSegLib.methods.fusion.residuals._GAIN_STEP_VOXELS", 1)
+
+
+@pytest.mark.usefixtures("unsampled")
 def test_a_structure_on_the_right_is_seen_as_its_mirror_image_on_the_left():
     image, _, fused = case(0)
     left = np.where(fused.labels == 1, fused.labels, 0)
@@ -106,6 +113,7 @@ def test_a_structure_on_the_right_is_seen_as_its_mirror_image_on_the_left():
     assert mirror == pytest.approx(described(boundary_of(image, unanimous(left))), abs=1e-3)
 
 
+@pytest.mark.usefixtures("unsampled")
 def test_a_turned_scan_is_seen_in_the_atlases_directions():
     image, _, fused = case(0)
     to_atlas = np.array([[1.0, 0, 0, 0], [0, 0, 1, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
