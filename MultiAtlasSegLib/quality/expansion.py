@@ -44,8 +44,6 @@ def expansion_findings(
 
     `codes` are the result's, on the subject's grid, and `library_mm3` the volumes, of shape (atlases, codes).
     """
-    from scipy import ndimage
-
     best = sorted(atlases, key=lambda atlas: -atlas.similarity)[:_MOST_ATLASES]
     fields = [atlas.scan_to_atlas.displacement for atlas in best if atlas.scan_to_atlas.displacement is not None]
     fineness = subject.scan.grid.spacing_mm.min() / subject.scan.grid.spacing_mm
@@ -60,16 +58,14 @@ def expansion_findings(
 
     sizes, library_mm3 = np.bincount(codes.ravel(), minlength=table.code_count), library_mm3[:, 1:]
     usual = np.nan_to_num(volume_spreads(library_mm3 / library_mm3.sum(axis=1, keepdims=True).clip(1e-9)))
-    excused = ndimage.maximum_filter((np.append(0, usual) * (sizes >= _SPECK_SAMPLES))[codes], 3)
+    excused = _grown((np.append(0, usual) * (sizes >= _SPECK_SAMPLES))[codes])
     spreads = (growth - _VOLUME_SPREADS * excused) / spread
-    parts = ndimage.label(spreads > _EDGE_SPREADS)[0]
     peaks = np.where(codes != 0, spreads, 0)
     for _ in range(_MOST_AREAS):
         peak = np.unravel_index(peaks.argmax(), codes.shape)
         if peaks[peak] < _PEAK_SPREADS:
             return
-        area = parts == parts[peak]
-        around = ndimage.binary_dilation(area, np.ones((3, 3, 3)))
+        around = _grown(area := _connected(spreads > _EDGE_SPREADS, peak))
         marked = np.count_nonzero(subject.lesion.voxels[lattice][around]) if subject.lesion else 0
         peaks[around] = 0
         shares = np.bincount(codes[around], minlength=table.code_count) / np.maximum(sizes, 1)
@@ -83,6 +79,23 @@ def expansion_findings(
             )
             named = named[np.argsort(-shares[named], kind="stable")]
             yield structures_finding("warn", "expanded", text, named, table, place(grid.to_world([peak])))
+
+
+def _connected(mask: np.ndarray, index: tuple[np.intp, ...]) -> np.ndarray:
+    from scipy import ndimage
+
+    parts = ndimage.label(mask)[0]
+    return np.asarray(parts == parts[index])
+
+
+def _grown(values: np.ndarray) -> np.ndarray:
+    """Return the greatest of each sample and its 26 neighbours. A run without a finding is spared scipy's import."""
+    for axis in range(3):
+        source, values = np.moveaxis(values, axis, 0), values.copy()
+        out = np.moveaxis(values, axis, 0)
+        np.maximum(out[1:], source[:-1], out=out[1:])
+        np.maximum(out[:-1], source[1:], out=out[:-1])
+    return values
 
 
 def _growth(
